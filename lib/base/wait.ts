@@ -1,0 +1,32 @@
+import { setTimeout as sleep } from "node:timers/promises";
+import { Failure } from "./failure.ts";
+
+export interface WaitOptions {
+  timeoutMs: number;
+  intervalMs?: number;
+  signal?: AbortSignal;
+}
+
+/** Polls until `probe` gives a value. `what` completes the sentence "waiting for ...". */
+export async function waitFor<Value>(
+  what: string,
+  probe: () => Promise<Value | undefined | false> | Value | undefined | false,
+  { timeoutMs, intervalMs = 50, signal }: WaitOptions,
+): Promise<Value> {
+  const deadline = performance.now() + timeoutMs;
+  for (;;) {
+    signal?.throwIfAborted();
+    const value = await probe();
+    if (value !== undefined && value !== false) return value;
+    if (performance.now() > deadline) {
+      const message = `gave up waiting for ${what} after ${timeoutMs / 1000} s`;
+      throw new Failure("TIMEOUT", message, "Read the logs for the cause, then try again.");
+    }
+    await pause(intervalMs, signal);
+  }
+}
+
+/** Sleeps, but returns early and without an error when the signal fires. */
+export async function pause(milliseconds: number, signal?: AbortSignal): Promise<void> {
+  await sleep(milliseconds, undefined, { signal }).catch(() => {});
+}
