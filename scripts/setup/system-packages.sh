@@ -33,7 +33,7 @@ has() {
 
 is_installed() {
   case $1 in
-    ovmf) [ -e /usr/share/OVMF/OVMF_CODE_4M.fd ] ;;
+    ovmf) [ -e /usr/share/ovmf/OVMF.fd ] ;;
     *) has "$(program_of "$1")" ;;
   esac
 }

@@ -1,5 +1,6 @@
 #!/bin/busybox sh
 # CGI for the demo's workload: POST keeps a note on the state disk, GET returns it.
+# shellcheck shell=dash
 
 answer() {
   printf 'Status: %s\r\nContent-Type: text/plain\r\n\r\n' "$1"
