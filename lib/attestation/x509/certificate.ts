@@ -1,0 +1,83 @@
+import { createPublicKey, type KeyObject, X509Certificate } from "node:crypto";
+import { AsnConvert } from "@peculiar/asn1-schema";
+import {
+  BasicConstraints,
+  Certificate,
+  ExtendedKeyUsage,
+  id_ce_basicConstraints,
+  id_ce_extKeyUsage,
+  id_ce_keyUsage,
+  KeyUsage,
+  type SubjectPublicKeyInfo,
+} from "@peculiar/asn1-x509";
+import { malformed } from "../../base/bytes.ts";
+import { unwrapCertificate } from "./envelope.ts";
+
+const MAX_CERTIFICATE_BYTES = 8192;
+const RSAES_OAEP = "1.2.840.113549.1.1.7";
+const SHOWN_NAME_LENGTH = 200;
+
+/** OpenSSL keeps the signed bytes as they came, so a certificate that is not strict DER verifies. */
+export function parseCertificate(stored: Buffer): X509Certificate {
+  const der = unwrapCertificate(stored);
+  if (der.length > MAX_CERTIFICATE_BYTES) {
+    throw malformed(`a certificate has ${der.length} bytes, at most ${MAX_CERTIFICATE_BYTES} fit`);
+  }
+  try {
+    return new X509Certificate(der);
+  } catch (cause) {
+    throw malformed("a certificate is not X.509", { cause });
+  }
+}
+
+/** What `X509Certificate` does not tell. */
+export interface CertificateFields {
+  isAuthority: boolean;
+  pathLength?: number;
+  /** `KeyUsageFlags` */
+  keyUsage?: number;
+  /** The extended key usage. */
+  purposes?: readonly string[];
+  criticalExtensions: readonly string[];
+  subjectKey: SubjectPublicKeyInfo;
+}
+
+// A policy's authorities are looked at for every node.
+const parsed = new WeakMap<X509Certificate, CertificateFields>();
+
+/** This second parser is slow. Give it a node's certificate only once the signature has held. */
+export function fieldsOf(certificate: X509Certificate): CertificateFields {
+  const fields = parsed.get(certificate) ?? parseFields(certificate);
+  parsed.set(certificate, fields);
+  return fields;
+}
+
+function parseFields(certificate: X509Certificate): CertificateFields {
+  const { tbsCertificate } = AsnConvert.parse(certificate.raw, Certificate);
+  const extensions = [...(tbsCertificate.extensions ?? [])];
+  function extension<Value>(id: string, type: new () => Value): Value | undefined {
+    const found = extensions.find(({ extnID }) => extnID === id);
+    return found && AsnConvert.parse(found.extnValue, type);
+  }
+  const constraints = extension(id_ce_basicConstraints, BasicConstraints);
+  return {
+    isAuthority: constraints?.cA ?? false,
+    pathLength: constraints?.pathLenConstraint,
+    keyUsage: extension(id_ce_keyUsage, KeyUsage)?.toNumber(),
+    purposes: extension(id_ce_extKeyUsage, ExtendedKeyUsage),
+    criticalExtensions: extensions.filter(({ critical }) => critical).map(({ extnID }) => extnID),
+    subjectKey: tbsCertificate.subjectPublicKeyInfo,
+  };
+}
+
+/** Some TPM makers label an RSA key RSAES-OAEP, under which name OpenSSL will not load it. */
+export function subjectKeyOf(certificate: X509Certificate): KeyObject {
+  const { algorithm, subjectPublicKey } = fieldsOf(certificate).subjectKey;
+  if (algorithm.algorithm !== RSAES_OAEP) return certificate.publicKey;
+  return createPublicKey({ key: Buffer.from(subjectPublicKey), format: "der", type: "pkcs1" });
+}
+
+/** A distinguished name on one bounded line, for it may be of a stranger's choosing. */
+export function quoteName(name: string | undefined): string {
+  return JSON.stringify((name ?? "").replaceAll("\n", ", ").slice(0, SHOWN_NAME_LENGTH));
+}

@@ -1,0 +1,129 @@
+import { Failure } from "./failure.ts";
+
+const COLLECT_AGAIN = "Collect the evidence again on the node.";
+
+export function malformed(message: string, options?: ErrorOptions): Failure {
+  return new Failure("EVIDENCE_MALFORMED", message, COLLECT_AGAIN, options);
+}
+
+/**
+ * Reads untrusted, big-endian bytes. Where `subarray` would shorten silently, it refuses and names
+ * the field. It never allocates by a length that it has read.
+ */
+export class ByteReader {
+  readonly #bytes: Buffer;
+  readonly #what: string;
+  #offset = 0;
+
+  /** `what` names the whole structure in errors. */
+  constructor(bytes: Buffer, what: string) {
+    this.#bytes = bytes;
+    this.#what = what;
+  }
+
+  get remaining(): number {
+    return this.#bytes.length - this.#offset;
+  }
+
+  u8(field: string): number {
+    return this.#bytes.readUInt8(this.#advance(1, field));
+  }
+
+  u16(field: string): number {
+    return this.#bytes.readUInt16BE(this.#advance(2, field));
+  }
+
+  u32(field: string): number {
+    return this.#bytes.readUInt32BE(this.#advance(4, field));
+  }
+
+  /** A view of the input, not a copy. */
+  take(length: number, field: string): Buffer {
+    const start = this.#advance(length, field);
+    return this.#bytes.subarray(start, start + length);
+  }
+
+  /** Bytes behind a 16-bit length, as in a TPM2B. */
+  sized(field: string): Buffer {
+    return this.take(this.u16(field), field);
+  }
+
+  /** Items behind a 32-bit count, as in a TPML. */
+  list<Item>(field: string, limit: number, readItem: () => Item): Item[] {
+    const count = this.u32(field);
+    if (count > limit) throw this.malformed(`${field} has ${count} entries, at most ${limit} fit`);
+    return Array.from({ length: count }, readItem);
+  }
+
+  rest(): Buffer {
+    return this.take(this.remaining, "the rest");
+  }
+
+  /** Refuses trailing bytes. */
+  end(): void {
+    if (this.remaining > 0) throw this.malformed(`${this.remaining} bytes follow its end`);
+  }
+
+  malformed(problem: string): Failure {
+    return malformed(`${this.#what}: ${problem}`);
+  }
+
+  #advance(length: number, field: string): number {
+    const start = this.#offset;
+    if (!Number.isInteger(length) || length < 0 || length > this.remaining) {
+      const problem = `${field} needs ${length} bytes at offset ${start}, ${this.remaining} left`;
+      throw new Failure("EVIDENCE_TRUNCATED", `${this.#what}: ${problem}`, COLLECT_AGAIN);
+    }
+    this.#offset += length;
+    return start;
+  }
+}
+
+/** Writes what `ByteReader` reads. A number that does not fit its field throws. */
+export class ByteWriter {
+  readonly #parts: Uint8Array[] = [];
+
+  u8(value: number): this {
+    return this.#integer(value, 1);
+  }
+
+  u16(value: number): this {
+    return this.#integer(value, 2);
+  }
+
+  u32(value: number): this {
+    return this.#integer(value, 4);
+  }
+
+  bytes(bytes: Uint8Array): this {
+    this.#parts.push(bytes);
+    return this;
+  }
+
+  sized(bytes: Uint8Array): this {
+    return this.u16(bytes.length).bytes(bytes);
+  }
+
+  finish(): Buffer {
+    return Buffer.concat(this.#parts);
+  }
+
+  #integer(value: number, length: number): this {
+    const bytes = Buffer.alloc(length);
+    bytes.writeUIntBE(value, 0, length);
+    return this.bytes(bytes);
+  }
+}
+
+export const NO_BYTES: Buffer = Buffer.alloc(0);
+
+/** Restores the leading zeros of a big-endian number. A longer one comes back as it is. */
+export function padStart(bytes: Buffer, length: number): Buffer {
+  if (bytes.length >= length) return bytes;
+  return Buffer.concat([Buffer.alloc(length - bytes.length), bytes]);
+}
+
+/** A code or handle, as specifications print it. */
+export function hexNumber(value: number): string {
+  return `0x${value.toString(16)}`;
+}
