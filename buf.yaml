@@ -1,0 +1,5 @@
+version: v2
+modules:
+  - path: lib/protocol/proto
+lint:
+  use: [STANDARD]

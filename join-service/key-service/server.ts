@@ -1,0 +1,84 @@
+import { promisify } from "node:util";
+import * as grpc from "@grpc/grpc-js";
+import * as z from "zod";
+import { asFailure, Failure } from "../../lib/base/failure.ts";
+import { dataKeyName } from "../../lib/base/names.ts";
+import { parse } from "../../lib/base/parse.ts";
+import { matchesPattern } from "../../lib/base/text.ts";
+import { outcomeOf, type Who } from "../../lib/daemon/audit.ts";
+import { dataKey } from "../../lib/keys/derive.ts";
+import { KEY_BYTES } from "../../lib/keys/master-secret.ts";
+import { type Endpoint, formatEndpoint } from "../../lib/net/endpoint.ts";
+import { cannotListen, type Listener } from "../../lib/net/listen.ts";
+import { KeyService } from "../../lib/protocol/generated/constellation/v1/key_pb.ts";
+import { type CallInfo, route, SERVER_OPTIONS } from "../../lib/protocol/rpc.ts";
+import type { Context } from "../context.ts";
+import type { Caller, Callers } from "./callers.ts";
+
+export interface KeyServiceOptions {
+  listen: Endpoint;
+  /** PEM */
+  certificate: Buffer;
+  privateKey: Buffer;
+  callers: Callers;
+}
+
+/** The most that HKDF-SHA-256 can give. */
+const MAX_KEY_BYTES = 255 * 32;
+
+const requestSchema = z.object({
+  name: dataKeyName,
+  length: z
+    .int()
+    .transform((length) => length || KEY_BYTES)
+    .pipe(z.int().min(16).max(MAX_KEY_BYTES)),
+});
+
+export async function serveKeys(context: Context, options: KeyServiceOptions): Promise<Listener> {
+  const server = new grpc.Server({ ...SERVER_OPTIONS, "grpc.max_connection_idle_ms": 60_000 });
+  const addTo = route(KeyService.method.getDataKey, (message, from) =>
+    getDataKey(context, options.callers, message, from),
+  );
+  addTo(server);
+  const keyPair = { cert_chain: options.certificate, private_key: options.privateKey };
+  try {
+    const credentials = grpc.ServerCredentials.createSsl(null, [keyPair]);
+    const bind = promisify(server.bindAsync.bind(server));
+    const port = await bind(formatEndpoint(options.listen), credentials);
+    return { endpoint: { ...options.listen, port }, close: async () => server.forceShutdown() };
+  } catch (error) {
+    throw cannotListen(options.listen, error);
+  }
+}
+
+async function getDataKey(context: Context, callers: Callers, message: unknown, from: CallInfo) {
+  const who: Who = { remote: from.remote };
+  try {
+    const caller = await authenticate(callers, from.headers);
+    who.identity = `${caller.namespace}/${caller.serviceAccount}`;
+    const next = "Correct the key's name or length.";
+    const origin = { what: "the request", code: "REQUEST_INVALID", next } as const;
+    const { name, length } = parse(requestSchema, message, origin);
+    requireGrant(caller, name);
+    context.audit({ who, what: "data-key", verdict: "granted", why: `a grant covers ${name}` });
+    return { key: dataKey(context.cluster.secret, caller, name, length) };
+  } catch (error) {
+    context.audit({ who, what: "data-key", ...outcomeOf(asFailure(error)) });
+    throw error;
+  }
+}
+
+async function authenticate(callers: Callers, headers: grpc.Metadata): Promise<Caller> {
+  const [header = ""] = headers.get("authorization");
+  const token = /^Bearer (\S+)$/i.exec(header.toString())?.[1];
+  const caller = token && (await callers.find(token));
+  if (caller) return caller;
+  const message = token ? "the token belongs to no grant" : "the call has no bearer token";
+  throw new Failure("NOT_PERMITTED", message, "Send the token of a workload that has a grant.");
+}
+
+function requireGrant(caller: Caller, name: string): void {
+  if (caller.keyNames.some((pattern) => matchesPattern(pattern, name))) return;
+  const next = "Add the name to the caller's keyNames.";
+  throw new Failure("NOT_PERMITTED", `no grant covers the key name ${name}`, next);
+}

@@ -1,0 +1,32 @@
+import { Gauge, type Registry } from "prom-client";
+import { phaseOf } from "../lib/admission/node-record.ts";
+import type { Store } from "./store/store.ts";
+
+export function measureStore(registry: Registry, store: Store): void {
+  new Gauge({
+    name: "constellation_nodes",
+    help: "Node records, by phase.",
+    labelNames: ["phase"],
+    registers: [registry],
+    collect() {
+      this.reset();
+      for (const record of store.nodes()) this.inc({ phase: phaseOf(record) });
+    },
+  });
+  new Gauge({
+    name: "constellation_policies",
+    help: "Policies in force.",
+    registers: [registry],
+    collect() {
+      this.set(store.policies().length);
+    },
+  });
+  new Gauge({
+    name: "constellation_store_problems",
+    help: "Files in the store that are refused.",
+    registers: [registry],
+    collect() {
+      this.set(store.problems().length);
+    },
+  });
+}

@@ -1,0 +1,47 @@
+import {
+  proveClusterKey,
+  requireClusterKey,
+  requireEvidence,
+  type Verifier,
+} from "../lib/atls/credentials.ts";
+import { serveAttested } from "../lib/atls/server.ts";
+import type { Claims } from "../lib/attestation/evidence.ts";
+import { outcomeOf } from "../lib/daemon/audit.ts";
+import type { Endpoint } from "../lib/net/endpoint.ts";
+import type { Listener } from "../lib/net/listen.ts";
+import { adminRoutes } from "./admin-routes.ts";
+import type { Context } from "./context.ts";
+import { joinRoutes } from "./join-routes.ts";
+
+type Peer = { kind: "node"; claims: Claims } | { kind: "owner" };
+
+/** Evidence ages: a connection made before a node was marked must not be kept for later. */
+const CONNECTION_LIFETIME_MS = 30_000;
+
+export function serveJoin(context: Context, listen: Endpoint): Promise<Listener> {
+  const { signingKey } = context.cluster;
+  return serveAttested({
+    listen,
+    purpose: "join",
+    prover: proveClusterKey(signingKey),
+    verifier: nodeOrOwner(signingKey.publicKey),
+    lifetimeMs: CONNECTION_LIFETIME_MS,
+    routesFor: (peer, remote) =>
+      peer.kind === "node"
+        ? joinRoutes(context, peer.claims, remote)
+        : adminRoutes(context, remote),
+    onFailure: (failure, remote) =>
+      context.audit({ who: { remote }, what: "connect", ...outcomeOf(failure) }),
+  });
+}
+
+function nodeOrOwner(clusterPublicKey: string): Verifier<Peer> {
+  const requireOwner = requireClusterKey(clusterPublicKey);
+  return async (proof, nonce, ask) => {
+    if (proof.type !== "cluster-key") {
+      return { kind: "node", claims: await requireEvidence(proof, nonce, ask) };
+    }
+    await requireOwner(proof, nonce, ask);
+    return { kind: "owner" };
+  };
+}

@@ -1,0 +1,155 @@
+import { mkdir } from "node:fs/promises";
+import { join } from "node:path";
+import * as z from "zod";
+import type { NodeRecord, NodeStatus } from "../../lib/admission/node-record.ts";
+import { Failure } from "../../lib/base/failure.ts";
+import { Mutex } from "../../lib/base/mutex.ts";
+import { hexOf, shortIdentity } from "../../lib/base/names.ts";
+import type { Logger } from "../../lib/daemon/log.ts";
+import { formatVersion } from "../../lib/files/fields.ts";
+import { exists, readDocument } from "../../lib/files/read.ts";
+import { replaceFile, toJsonText, unwritable } from "../../lib/files/write.ts";
+import { type Cluster, requireSameCluster } from "../../lib/keys/cluster.ts";
+import { NODES_FOLDER, POLICIES_FOLDER } from "../../lib/workspace/store-layout.ts";
+import { NodeFolder } from "./node-folder.ts";
+import { PolicyFolder } from "./policy-folder.ts";
+import type { NodeEntry, Store } from "./store.ts";
+
+export const MAX_PENDING = 1000;
+
+/** Policies and node records in a directory, for one replica. */
+export class EmbeddedStore implements Store {
+  readonly #policies: PolicyFolder;
+  readonly #nodes: NodeFolder;
+  readonly #log: Logger;
+  readonly #writes = new Mutex();
+
+  private constructor(folder: string, log: Logger) {
+    this.#policies = new PolicyFolder(join(folder, POLICIES_FOLDER));
+    this.#nodes = new NodeFolder(folder);
+    this.#log = log;
+  }
+
+  /** A bad file does not stop the service: the nodes that it does not concern still need keys. */
+  static async open(folder: string, cluster: Cluster, log: Logger): Promise<EmbeddedStore> {
+    await claimFolder(folder, cluster);
+    const store = new EmbeddedStore(folder, log);
+    await store.reload();
+    return store;
+  }
+
+  async reload(): Promise<void> {
+    if (await this.#policies.reload()) {
+      this.#log.info({ policies: this.policies().map(({ name }) => name) }, "Policies loaded");
+      this.#report(this.#policies.problems(), "A policy file is refused");
+    }
+    if (await this.#writes.run(() => this.#nodes.reload())) {
+      this.#report(this.#nodes.problems(), "A node's record is refused, and so is that node");
+    }
+  }
+
+  problems(): Failure[] {
+    return [...this.#policies.problems(), ...this.#nodes.problems()];
+  }
+
+  policies() {
+    return this.#policies.policies();
+  }
+
+  nodes(): NodeRecord[] {
+    return this.#nodes.index.all();
+  }
+
+  node(identity: string): NodeRecord | undefined {
+    const problem = this.#nodes.problemWith(identity);
+    if (!problem) return this.#nodes.index.get(identity);
+    throw new Failure(
+      "NOT_PERMITTED",
+      `the node's record is damaged: ${problem.message}`,
+      problem.next,
+    );
+  }
+
+  ownerOf(name: string): string | undefined {
+    return this.#nodes.index.ownerOf(name);
+  }
+
+  approve(entry: NodeEntry): Promise<void> {
+    return this.#change(entry.identity, async (record) => {
+      await this.#writeApproved(entry, record);
+    });
+  }
+
+  admit(entry: NodeEntry): Promise<NodeRecord> {
+    return this.#change(entry.identity, async (record) => {
+      return record?.approved && !record.revoked ? record : this.#writeApproved(entry, record);
+    });
+  }
+
+  addPending(entry: NodeEntry): Promise<void> {
+    return this.#change(entry.identity, async (record) => {
+      if (record) return;
+      if (this.nodes().filter((node) => !node.approved).length >= MAX_PENDING) throw storeFull();
+      await this.#nodes.write({ ...entry, approved: false, revoked: false });
+    });
+  }
+
+  setStatus(identity: string, status: NodeStatus): Promise<void> {
+    return this.#change(identity, async (record) => {
+      if (record) await this.#nodes.write({ ...record, status });
+    });
+  }
+
+  /** Looks at the record's file first, so that a write never undoes what an operator just saved. */
+  #change<Result>(identity: string, write: (record?: NodeRecord) => Promise<Result>) {
+    return this.#writes.run(async () => {
+      await this.#nodes.reload(identity);
+      return write(this.node(identity));
+    });
+  }
+
+  async #writeApproved(entry: NodeEntry, current: NodeRecord | undefined): Promise<NodeRecord> {
+    if (current?.revoked) {
+      const next = "Lift the revocation in its record first.";
+      throw new Failure("NODE_REVOKED", `identity ${entry.identity} is revoked`, next);
+    }
+    const owner = this.ownerOf(entry.name) ?? entry.identity;
+    if (owner !== entry.identity) {
+      const message = `the name ${entry.name} belongs to identity ${shortIdentity(owner)}`;
+      throw new Failure("NAME_TAKEN", message, "Give this node a name of its own.");
+    }
+    const record = { status: current?.status, ...entry, approved: true, revoked: false };
+    await this.#nodes.write(record);
+    return record;
+  }
+
+  #report(problems: Failure[], message: string): void {
+    for (const problem of problems) this.#log.error({ problem }, message);
+  }
+}
+
+const markerSchema = z.object({ version: formatVersion(1), clusterId: hexOf(32) });
+
+/** A store remembers its cluster, so that it is never served with another master secret. */
+async function claimFolder(folder: string, cluster: Cluster): Promise<void> {
+  const path = join(folder, "store.json");
+  const known = await exists(path);
+  if (known) {
+    const next = "Restore the file from your backup.";
+    const marker = await readDocument(path, { schema: markerSchema, next });
+    requireSameCluster(cluster.id, marker.clusterId, path);
+  }
+  for (const name of [POLICIES_FOLDER, NODES_FOLDER]) {
+    await mkdir(join(folder, name), { recursive: true, mode: 0o700 }).catch((error: unknown) => {
+      throw unwritable(folder, error);
+    });
+  }
+  if (!known) {
+    await replaceFile(path, toJsonText({ version: 1, clusterId: cluster.id.toString("hex") }));
+  }
+}
+
+function storeFull(): Failure {
+  const message = `${MAX_PENDING} nodes already wait for approval`;
+  return new Failure("STORE_FULL", message, "Approve them, or delete their records.");
+}

@@ -1,0 +1,69 @@
+import { basename, join } from "node:path";
+import { NodeIndex } from "../../lib/admission/fleet.ts";
+import type { NodeRecord } from "../../lib/admission/node-record.ts";
+import { Failure } from "../../lib/base/failure.ts";
+import { readDocument } from "../../lib/files/read.ts";
+import { replaceFile } from "../../lib/files/write.ts";
+import { NODES_FOLDER, nodeFile, nodeFileSchema } from "../../lib/workspace/store-layout.ts";
+import { WatchedFolder } from "./watched-folder.ts";
+
+const NODE_FILE = /^[0-9a-f]{64}\.json$/;
+const NEXT = "Correct the record, or delete it and approve the node again.";
+
+/** One file for each node. Its caller makes sure that only one method runs at a time. */
+export class NodeFolder {
+  readonly index = new NodeIndex();
+  readonly #store: string;
+  readonly #folder: WatchedFolder<NodeRecord>;
+  readonly #broken = new Map<string, Failure>();
+
+  constructor(store: string) {
+    this.#store = store;
+    this.#folder = new WatchedFolder(join(store, NODES_FOLDER), NODE_FILE, readRecord);
+  }
+
+  problems(): Failure[] {
+    return [...this.#broken.values()];
+  }
+
+  /** A record that cannot be read may be a revocation, so it must not count as absent. */
+  problemWith(identity: string): Failure | undefined {
+    return this.#broken.get(identity);
+  }
+
+  async write(record: NodeRecord): Promise<void> {
+    const { path, text } = nodeFile(record);
+    await replaceFile(join(this.#store, path), text);
+    this.index.set(record);
+  }
+
+  /** Takes in an operator's edits, to every record or to one. Says whether a problem came up. */
+  async reload(identity?: string): Promise<boolean> {
+    const { changed, removed, broken } = await this.#folder.changes(identity && `${identity}.json`);
+    for (const name of [...removed, ...changed.keys()]) {
+      this.index.delete(identityOf(name));
+      this.#broken.delete(identityOf(name));
+    }
+    for (const [name, record] of changed) {
+      const owner = record.approved && this.index.ownerOf(record.name);
+      if (owner) broken.set(name, nameClash(name, record, owner));
+      else this.index.set(record);
+    }
+    for (const [name, failure] of broken) this.#broken.set(identityOf(name), failure);
+    return broken.size > 0;
+  }
+}
+
+async function readRecord(path: string): Promise<NodeRecord> {
+  const record = await readDocument(path, { schema: nodeFileSchema, next: NEXT });
+  if (record.identity === identityOf(path)) return record;
+  throw new Failure("FILE_INVALID", `${path} holds the record of another identity`, NEXT);
+}
+
+function identityOf(file: string): string {
+  return basename(file, ".json");
+}
+
+function nameClash(file: string, record: NodeRecord, owner: string): Failure {
+  return new Failure("FILE_INVALID", `${file}: the name ${record.name} belongs to ${owner}`, NEXT);
+}

@@ -1,0 +1,98 @@
+import { type Check, failedChecks, Refusal } from "../attestation/check.ts";
+import type { Claims } from "../attestation/evidence.ts";
+import { shortIdentity } from "../base/names.ts";
+import type { Binding } from "../keys/derive.ts";
+import { type Appraisal, appraise, byFit, matches } from "./appraise.ts";
+import type { Fleet } from "./fleet.ts";
+import type { NodeRecord } from "./node-record.ts";
+import { type Policy, poolOf } from "./policy.ts";
+import * as rules from "./rules.ts";
+import type { Grant, TicketRequest } from "./ticket.ts";
+
+export interface Application {
+  claims: Claims;
+  request: TicketRequest;
+}
+
+interface Findings {
+  /** The policy that matched, or else the one that came closest. */
+  appraisal: Appraisal | undefined;
+  /** Those that failed, or that only warned. */
+  checks: Check[];
+}
+
+export type Decision =
+  | (Findings & { verdict: "granted"; grant: Grant })
+  | (Findings & { verdict: "pending" | "refused"; refusal: Refusal });
+
+/** The one decision behind every disk key, whether the JoinService or `recover` hands it out. */
+export function decide({ claims, request }: Application, fleet: Fleet, now: Date): Decision {
+  const record = fleet.node(claims.identity);
+  const approved = record?.approved ? record : undefined;
+  const appraisals = fleet
+    .policies()
+    .filter((policy) => policy.spec.role === request.role)
+    .map((policy) => appraise(claims, policy, now))
+    .toSorted(byFit);
+  const appraisal = chooseAppraisal(appraisals);
+  const policies = policiesInForce(appraisals);
+  const name = nameFor(claims, request, approved, appraisal?.policy);
+
+  const outcomes = [
+    rules.notRevoked(record),
+    rules.roleIsHeld(request, approved),
+    rules.policyMatches(request, appraisal),
+    rules.measurementsMatch(appraisal),
+    rules.notYetMarked(claims, policies),
+    rules.poolsAreGranted(request, policies),
+    rules.nameIsAllowed(name, approved, appraisal?.policy),
+    rules.nameIsFree(claims, request, name, fleet),
+    rules.isAdmitted(claims, approved, appraisal?.policy),
+  ];
+
+  const checks = outcomes.flatMap((outcome) => outcome.checks).filter((check) => !check.ok);
+  const broken = outcomes.find((outcome) => failedChecks(outcome.checks).length > 0);
+  if (!broken) {
+    const disks = bindDisks(request, appraisal?.policy);
+    const grant = { identity: claims.identity, name, role: request.role, disks };
+    return { verdict: "granted", grant, appraisal, checks };
+  }
+  const message = failedChecks(broken.checks)
+    .map((check) => check.detail)
+    .join("; ");
+  const refusal = new Refusal(broken.code, message, broken.next, failedChecks(checks));
+  // Admission is the last rule, so a node is pending only if it has passed all the others.
+  const verdict = broken.code === "APPROVAL_PENDING" ? "pending" : "refused";
+  return { verdict, refusal, appraisal, checks };
+}
+
+/** Each disk keeps the binding it has. A new one takes the policy's. */
+export function bindDisks(request: TicketRequest, policy: Policy | undefined): Grant["disks"] {
+  const pool = policy && poolOf(policy);
+  const forNewDisks: Binding = pool ? { type: "pool", pool } : { type: "node" };
+  return request.disks.map(({ uuid, binding }) => ({ uuid, binding: binding ?? forNewDisks }));
+}
+
+/** Policies add up: one that admits by itself is not held back by one that wants approval. */
+function chooseAppraisal(appraisals: Appraisal[]): Appraisal | undefined {
+  const automatic = (appraisal: Appraisal) => appraisal.policy.spec.admission === "automatic";
+  return appraisals.filter(matches).find(automatic) ?? appraisals[0];
+}
+
+/** With no match the closest policy stands in, so that a refusal lists all that is wrong. */
+function policiesInForce(appraisals: Appraisal[]): Policy[] {
+  const matching = appraisals.filter(matches);
+  return (matching.length > 0 ? matching : appraisals.slice(0, 1)).map(({ policy }) => policy);
+}
+
+/** A node's own claim stands only where a person or the policy's patterns will vet it. */
+function nameFor(
+  claims: Claims,
+  request: TicketRequest,
+  approved: NodeRecord | undefined,
+  policy: Policy | undefined,
+): string {
+  if (approved) return approved.name;
+  const unvetted = policy?.spec.admission === "automatic" && !policy.spec.nodeNames;
+  return unvetted ? `node-${shortIdentity(claims.identity)}` : request.name;
+}

@@ -1,0 +1,120 @@
+import { X509Certificate } from "node:crypto";
+import * as z from "zod";
+import * as names from "../base/names.ts";
+import { isUnique } from "../base/parse.ts";
+import { readDocuments } from "../files/read.ts";
+import { enforcesBoot, measurementsSchema } from "./measurements.ts";
+
+export const API_VERSION = "constellation-ts.dev/v1alpha1";
+
+const PEM_CERTIFICATE = /-----BEGIN CERTIFICATE-----[^-]+-----END CERTIFICATE-----/g;
+
+/** One entry may hold several certificates, as vendors' bundles do. */
+function certificatesIn(pem: string): X509Certificate[] {
+  const blocks = pem.match(PEM_CERTIFICATE) ?? [];
+  return blocks.map((block) => {
+    const body = block.replace(/-----[A-Z ]+-----/g, "");
+    return new X509Certificate(Buffer.from(body, "base64"));
+  });
+}
+
+function holdsCertificates(pem: string): boolean {
+  try {
+    const { length } = certificatesIn(pem);
+    return length > 0 && length === pem.split("-----BEGIN ").length - 1;
+  } catch {
+    return false;
+  }
+}
+
+const certificates = z
+  .array(z.string().refine(holdsCertificates, "must hold only whole PEM certificates"))
+  .default([]);
+
+const tpmTrust = z
+  .strictObject({
+    roots: certificates,
+    intermediates: certificates,
+    identities: z.array(names.identity).default([]),
+  })
+  .refine(
+    (trust) => trust.roots.length + trust.identities.length > 0,
+    "trusts no TPM: give the roots of its EK certificates, or list identities",
+  );
+
+const measurementSet = z.strictObject({
+  name: z.string().regex(/^\w[\w.+-]{0,62}$/, "must be up to 63 letters, digits and . _ + -"),
+  measurements: measurementsSchema.refine(
+    enforcesBoot,
+    "enforces nothing about the boot: pin a register other than 15, 16 or 23 without warnOnly",
+  ),
+});
+
+const time = z.iso.datetime({ offset: true, error: "must be a time such as 2030-01-31T00:00:00Z" });
+
+const specSchema = z
+  .strictObject({
+    evidence: z.literal("tpm"),
+    tpm: tpmTrust,
+    measurementSets: z
+      .array(measurementSet)
+      .min(1, "needs at least one set")
+      .max(64)
+      .refine((sets) => isUnique(sets.map((set) => set.name)), "has two sets of one name"),
+    role: names.role.default("worker"),
+    admission: z.enum(["approve", "automatic"]).default("approve"),
+    nodeNames: z
+      .array(z.string().regex(/^[a-z0-9.*-]{1,253}$/, "must be a node name, in which * may stand"))
+      .min(1)
+      .optional(),
+    binding: z.enum(["node", "pool"]).default("node"),
+    pool: names.dnsName.optional(),
+    keyRelease: z.enum(["oncePerBoot", "always"]).default("oncePerBoot"),
+    validity: z.strictObject({ notBefore: time.optional(), notAfter: time.optional() }).optional(),
+  })
+  .refine((spec) => spec.pool === undefined || spec.binding === "pool", {
+    path: ["pool"],
+    message: "needs binding: pool",
+  });
+
+export const policyDocumentSchema = z.strictObject({
+  apiVersion: z.literal(API_VERSION),
+  kind: z.literal("AttestationPolicy"),
+  metadata: z.object({ name: names.dnsName }),
+  spec: specSchema,
+});
+
+export type PolicyDocument = z.infer<typeof policyDocumentSchema>;
+export type PolicySpec = PolicyDocument["spec"];
+
+/** A policy made ready for use: its certificates are parsed once, not for each node. */
+export interface Policy {
+  name: string;
+  spec: PolicySpec;
+  trust: {
+    roots: X509Certificate[];
+    intermediates: X509Certificate[];
+    identities: ReadonlySet<string>;
+  };
+  document: PolicyDocument;
+}
+
+export function compilePolicy(document: PolicyDocument): Policy {
+  const { metadata, spec } = document;
+  const trust = {
+    roots: spec.tpm.roots.flatMap(certificatesIn),
+    intermediates: spec.tpm.intermediates.flatMap(certificatesIn),
+    identities: new Set(spec.tpm.identities),
+  };
+  return { name: metadata.name, spec, trust, document };
+}
+
+/** The pool whose keys this policy grants, if any. */
+export function poolOf({ name, spec }: Policy): string | undefined {
+  return spec.binding === "pool" ? (spec.pool ?? name) : undefined;
+}
+
+export function readPolicyFile(path: string): Promise<PolicyDocument[]> {
+  const next = "Correct the policy; docs/policies.md describes each field.";
+  return readDocuments(path, { schema: policyDocumentSchema, code: "POLICY_INVALID", next });
+}

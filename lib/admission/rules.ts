@@ -1,0 +1,129 @@
+// The rules that a node must pass to get its keys. decide.ts puts them in order.
+import type { Check } from "../attestation/check.ts";
+import type { Claims } from "../attestation/evidence.ts";
+import { MARK_PCR, UNMARKED } from "../attestation/mark.ts";
+import type { Code } from "../base/failure.ts";
+import { shortIdentity } from "../base/names.ts";
+import { matchesPattern } from "../base/text.ts";
+import type { Appraisal } from "./appraise.ts";
+import type { Fleet } from "./fleet.ts";
+import type { NodeRecord } from "./node-record.ts";
+import { type Policy, poolOf } from "./policy.ts";
+import { hasFinishedDisk, type TicketRequest } from "./ticket.ts";
+
+/** A rule's checks, with the code and the advice that go with their failure. */
+export interface Outcome {
+  checks: Check[];
+  code: Code;
+  next: string;
+}
+
+export function notRevoked(record: NodeRecord | undefined): Outcome {
+  return {
+    checks: [{ name: "node.not-revoked", ok: !record?.revoked, detail: "the identity is revoked" }],
+    code: "NODE_REVOKED",
+    next: "If the machine is yours, lift the revocation in its record.",
+  };
+}
+
+export function roleIsHeld(request: TicketRequest, approved: NodeRecord | undefined): Outcome {
+  const expected = approved?.role ?? request.role;
+  const detail = `the node asks for the role ${request.role}, but is approved as ${expected}`;
+  return {
+    checks: [{ name: "node.role", ok: expected === request.role, detail }],
+    code: "ROLE_REFUSED",
+    next: "Correct the node's role, or approve it again with --role.",
+  };
+}
+
+export function policyMatches(request: TicketRequest, appraisal: Appraisal | undefined): Outcome {
+  if (!appraisal) {
+    const detail = `there is no policy for the role ${request.role}`;
+    const checks = [{ name: "policy.exists", ok: false, detail }];
+    return { checks, code: "NO_POLICY", next: "Add an AttestationPolicy for that role." };
+  }
+  return {
+    checks: appraisal.platform,
+    code: "POLICY_MISMATCH",
+    next: `If the machine is yours, make policy ${appraisal.policy.name} cover it.`,
+  };
+}
+
+export function measurementsMatch(appraisal: Appraisal | undefined): Outcome {
+  return {
+    checks: appraisal?.measurements ?? [],
+    code: "MEASUREMENT_MISMATCH",
+    next: `If the change is expected, add a measurement set to policy ${appraisal?.policy.name}.`,
+  };
+}
+
+/** Every policy gives a disk the same key, so one lax policy must not undo a strict one. */
+export function notYetMarked(claims: Claims, policies: Policy[]): Outcome {
+  const once = policies.some((policy) => policy.spec.keyRelease === "oncePerBoot");
+  const actual = claims.pcrs.get(MARK_PCR);
+  const detail = actual
+    ? `PCR ${MARK_PCR} is not zero, so the node may have had its keys in this boot`
+    : `PCR ${MARK_PCR} is not in the quote`;
+  const ok = !once || actual === UNMARKED;
+  return {
+    checks: [{ name: "node.unmarked", ok, detail, expected: UNMARKED, actual }],
+    code: "ALREADY_MARKED",
+    next: `Reboot the node. If its own software uses PCR ${MARK_PCR}, set keyRelease: always.`,
+  };
+}
+
+/** A disk's header names its pool, and a header is only the node's word. */
+export function poolsAreGranted(request: TicketRequest, policies: Policy[]): Outcome {
+  const granted = policies.map(poolOf);
+  const checks = request.disks.flatMap(({ uuid, binding }) => {
+    if (binding?.type !== "pool") return [];
+    const detail = `disk ${uuid} belongs to pool ${binding.pool}, which no matching policy grants`;
+    return [{ name: "disk.pool", ok: granted.includes(binding.pool), detail }];
+  });
+  return { checks, code: "POOL_REFUSED", next: "If the disk is this node's, grant it that pool." };
+}
+
+export function nameIsAllowed(
+  name: string,
+  approved: NodeRecord | undefined,
+  policy: Policy | undefined,
+): Outcome {
+  const patterns = approved ? undefined : policy?.spec.nodeNames;
+  const ok = patterns?.some((pattern) => matchesPattern(pattern, name)) ?? true;
+  const detail = `the name ${name} fits none of the policy's nodeNames (${patterns?.join(", ")})`;
+  return {
+    checks: [{ name: "name.allowed", ok, detail }],
+    code: "NAME_REFUSED",
+    next: "Correct the node's name, or the policy's nodeNames.",
+  };
+}
+
+/** A returning node is judged by its recorded name alone, so no later approval can lock it out. */
+export function nameIsFree(
+  claims: Claims,
+  request: TicketRequest,
+  name: string,
+  fleet: Fleet,
+): Outcome {
+  const wanted = new Set(hasFinishedDisk(request) ? [name] : [name, request.name]);
+  const checks = [...wanted].map((candidate) => {
+    const owner = fleet.ownerOf(candidate) ?? claims.identity;
+    const detail = `the name ${candidate} belongs to identity ${shortIdentity(owner)}`;
+    return { name: "name.free", ok: owner === claims.identity, detail };
+  });
+  return { checks, code: "NAME_TAKEN", next: "Give this node a name of its own." };
+}
+
+export function isAdmitted(
+  claims: Claims,
+  approved: NodeRecord | undefined,
+  policy: Policy | undefined,
+): Outcome {
+  const ok = approved !== undefined || policy?.spec.admission === "automatic";
+  const detail = `identity ${claims.identity} is not approved`;
+  return {
+    checks: [{ name: "node.approved", ok, detail }],
+    code: "APPROVAL_PENDING",
+    next: `If the machine is yours, run: constellation node approve ${claims.identity}`,
+  };
+}

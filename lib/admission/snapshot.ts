@@ -1,0 +1,37 @@
+import * as z from "zod";
+import * as names from "../base/names.ts";
+import { formatVersion } from "../files/fields.ts";
+import { type Fleet, NodeIndex } from "./fleet.ts";
+import { nodeRecordSchema } from "./node-record.ts";
+import { compilePolicy, policyDocumentSchema } from "./policy.ts";
+
+/** A cluster's policies and node records at one time, for when the cluster cannot be asked. */
+export const snapshotSchema = z.object({
+  version: formatVersion(1),
+  clusterId: names.hexOf(32),
+  takenAt: z.iso.datetime(),
+  policies: z.array(policyDocumentSchema),
+  nodes: z.array(nodeRecordSchema),
+});
+
+export type Snapshot = z.infer<typeof snapshotSchema>;
+
+export function takeSnapshot(
+  clusterId: Buffer,
+  content: Pick<Snapshot, "policies" | "nodes">,
+  now = new Date(),
+): Snapshot {
+  const { policies, nodes } = content;
+  const takenAt = now.toISOString();
+  return { version: 1, clusterId: clusterId.toString("hex"), takenAt, policies, nodes };
+}
+
+export function fleetOf({ policies, nodes }: Pick<Snapshot, "policies" | "nodes">): Fleet {
+  const compiled = policies.map(compilePolicy);
+  const index = new NodeIndex(nodes);
+  return {
+    policies: () => compiled,
+    node: (identity) => index.get(identity),
+    ownerOf: (name) => index.ownerOf(name),
+  };
+}

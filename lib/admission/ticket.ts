@@ -1,0 +1,78 @@
+import * as z from "zod";
+import * as names from "../base/names.ts";
+import { isUnique } from "../base/parse.ts";
+import type { Cluster } from "../keys/cluster.ts";
+import { type Binding, nodeDiskKey, poolDiskKey } from "../keys/derive.ts";
+import { KEY_BYTES } from "../keys/master-secret.ts";
+
+export const MAX_DISKS = 16;
+
+export const bindingSchema = z.discriminatedUnion("type", [
+  z.object({ type: z.literal("node") }),
+  z.object({ type: z.literal("pool"), pool: names.dnsName }),
+]);
+
+const diskRequestSchema = z.object({
+  uuid: names.uuid,
+  /** A disk without a header has none: the policy chooses. */
+  binding: bindingSchema.optional(),
+  /** Formatted to the end, so it may hold data. */
+  finished: z.boolean(),
+});
+export type DiskRequest = z.infer<typeof diskRequestSchema>;
+
+/** What a node asks for. All of it is the node's own word. */
+export const ticketRequestSchema = z.object({
+  name: names.dnsName,
+  role: names.role,
+  disks: z
+    .array(diskRequestSchema)
+    .max(MAX_DISKS)
+    .refine((disks) => isUnique(disks.map((disk) => disk.uuid)), "names one disk twice"),
+  wantsSeed: z.boolean(),
+});
+export type TicketRequest = z.infer<typeof ticketRequestSchema>;
+
+const bytes = z.instanceof(Uint8Array).transform((array): Buffer => Buffer.from(array));
+const key = bytes.refine(({ length }) => length === KEY_BYTES, `must be ${KEY_BYTES} bytes`);
+const seedPath = z.string().regex(/^\w[\w.-]*(\/\w[\w.-]*)*$/, "must be a plain relative path");
+
+export const ticketSchema = z.object({
+  clusterId: key,
+  identity: names.identity,
+  name: names.dnsName,
+  role: names.role,
+  keys: z
+    .array(z.object({ uuid: names.uuid, binding: bindingSchema, key, previousKey: key.optional() }))
+    .max(MAX_DISKS),
+  seed: z.array(z.object({ path: seedPath, content: bytes })),
+});
+export type Ticket = z.infer<typeof ticketSchema>;
+export type DiskKey = Ticket["keys"][number];
+export type SeedFile = Ticket["seed"][number];
+
+/** What a node is entitled to. */
+export interface Grant {
+  /** From verified evidence, so a node that names another's disk gets a key that opens nothing. */
+  identity: string;
+  name: string;
+  role: names.Role;
+  disks: { uuid: string; binding: Binding }[];
+}
+
+export function issueTicket(cluster: Cluster, grant: Grant, seed: SeedFile[] = []): Ticket {
+  const keys = grant.disks.map(({ uuid, binding }) => ({
+    uuid,
+    binding,
+    key:
+      binding.type === "pool"
+        ? poolDiskKey(cluster.secret, binding.pool, uuid)
+        : nodeDiskKey(cluster.secret, grant.identity, uuid),
+  }));
+  const { identity, name, role } = grant;
+  return { clusterId: cluster.id, identity, name, role, keys, seed };
+}
+
+export function hasFinishedDisk(request: TicketRequest): boolean {
+  return request.disks.some((disk) => disk.finished);
+}

@@ -1,0 +1,85 @@
+// The ways in which one side of a connection can prove itself, and the check for each.
+import { sign, verify } from "node:crypto";
+import { Refusal } from "../attestation/check.ts";
+import type { Challenge, Claims, Evidence } from "../attestation/evidence.ts";
+import { Failure } from "../base/failure.ts";
+import type { EvidenceSource } from "../evidence/source.ts";
+import { importPublicKey, type SigningKey } from "../keys/cluster-key.ts";
+import { protocolViolation } from "../protocol/problem.ts";
+
+export type Proof =
+  { type: "anonymous" } | { type: "cluster-key"; publicKey: Buffer; signature: Buffer } | Evidence;
+
+export interface Prover {
+  prove(nonce: Buffer): Promise<Proof>;
+  answer(challenge: Challenge, nonce: Buffer): Promise<Buffer>;
+}
+
+export type Ask = (challenge: Challenge) => Promise<Buffer>;
+
+/** Gives what is then known about the peer, or throws. Whatever it throws refuses the peer. */
+export type Verifier<Peer> = (proof: Proof, nonce: Buffer, ask: Ask) => Promise<Peer>;
+
+const refuseChallenge = () => Promise.reject(protocolViolation("a challenge came unasked"));
+
+export const anonymous: Prover = {
+  prove: async () => ({ type: "anonymous" }),
+  answer: refuseChallenge,
+};
+
+/** For the side of a one-way connection that asks nothing of the other. */
+export const acceptAnyone: Verifier<undefined> = async () => undefined;
+
+export function proveEvidence(source: EvidenceSource): Prover {
+  return {
+    prove: (nonce) => source.collect(nonce),
+    answer: (challenge, nonce) => source.answer(challenge, nonce),
+  };
+}
+
+export const requireEvidence: Verifier<Claims> = async (proof, nonce, ask) => {
+  if (proof.type !== "tpm") throw missingCredential("evidence");
+  // A node never verifies evidence, and need not load the code for it.
+  const { authenticateTpm } = await import("../attestation/tpm/verify.ts");
+  return authenticateTpm(proof, nonce, ask);
+};
+
+export function proveClusterKey({ privateKey, publicKey }: SigningKey): Prover {
+  return {
+    prove: async (nonce) => ({
+      type: "cluster-key",
+      publicKey: Buffer.from(publicKey, "hex"),
+      signature: sign(null, statement(nonce), privateKey),
+    }),
+    answer: refuseChallenge,
+  };
+}
+
+export function requireClusterKey(publicKey: string): Verifier<undefined> {
+  const trusted = importPublicKey(publicKey);
+  return async (proof, nonce) => {
+    if (proof.type !== "cluster-key") throw missingCredential("proof of the cluster key");
+    if (verify(null, statement(nonce), trusted, proof.signature)) return undefined;
+    throw wrongClusterKey(publicKey, proof.publicKey.subarray(0, 32).toString("hex"));
+  };
+}
+
+/** The prefix keeps these signatures apart from anything else that the cluster key signs. */
+function statement(nonce: Buffer): Buffer {
+  return Buffer.concat([Buffer.from("constellation-ts/atls/v1/cluster-key\0"), nonce]);
+}
+
+function wrongClusterKey(expected: string, actual: string): Refusal {
+  const detail =
+    expected === actual
+      ? "the proof of the cluster key does not hold for this connection"
+      : `wrong master secret or wrong cluster: expected cluster key ${expected}, got ${actual}`;
+  const next = "Use this cluster's master secret, and check the node's clusterPublicKey.";
+  const check = { name: "cluster-key", ok: false, detail, expected, actual };
+  return new Refusal("CLUSTER_KEY_MISMATCH", detail, next, [check]);
+}
+
+function missingCredential(what: string): Failure {
+  const next = "Check that the endpoint is the right one.";
+  return new Failure("NOT_PERMITTED", `the peer sent no ${what}`, next);
+}

@@ -1,0 +1,61 @@
+import type { Duplex } from "node:stream";
+import { create, fromBinary, type MessageInitShape, toBinary } from "@bufbuild/protobuf";
+import { Failure } from "../base/failure.ts";
+import { type Frame, FrameSchema } from "../protocol/generated/constellation/v1/atls_pb.ts";
+import { fromProblem, protocolViolation } from "../protocol/problem.ts";
+
+export const MAX_FRAME_BYTES = 64 * 1024;
+const LENGTH_BYTES = 4;
+
+export function sendFrame(socket: Duplex, kind: MessageInitShape<typeof FrameSchema>["kind"]) {
+  const body = toBinary(FrameSchema, create(FrameSchema, { kind }));
+  const length = Buffer.alloc(LENGTH_BYTES);
+  length.writeUInt32BE(body.length);
+  socket.write(Buffer.concat([length, body]));
+}
+
+/** Reads one frame and not a byte more, since what follows may be gRPC's. */
+export async function receiveFrame(socket: Duplex): Promise<Frame["kind"]> {
+  const length = (await readExactly(socket, LENGTH_BYTES)).readUInt32BE();
+  if (length === 0 || length > MAX_FRAME_BYTES) {
+    throw protocolViolation(`a frame has ${length} bytes; the limit is 1 to ${MAX_FRAME_BYTES}`);
+  }
+  const { kind } = decodeFrame(await readExactly(socket, length));
+  if (kind.case === "problem") throw fromProblem(kind.value);
+  return kind;
+}
+
+function decodeFrame(bytes: Buffer): Frame {
+  try {
+    return fromBinary(FrameSchema, bytes, { readUnknownFields: false });
+  } catch {
+    throw protocolViolation("a frame is not well formed");
+  }
+}
+
+async function readExactly(socket: Duplex, length: number): Promise<Buffer> {
+  for (;;) {
+    const bytes: Buffer | null = socket.read(length);
+    if (bytes?.length === length) return bytes;
+    // A stream gives fewer bytes than were asked for only at its end.
+    if (bytes || socket.destroyed || socket.readableEnded) throw closedEarly(socket);
+    await activity(socket);
+  }
+}
+
+function activity(socket: Duplex): Promise<void> {
+  const events = ["readable", "end", "close"];
+  return new Promise((resolve) => {
+    const wake = () => {
+      for (const event of events) socket.off(event, wake);
+      resolve();
+    };
+    for (const event of events) socket.on(event, wake);
+  });
+}
+
+function closedEarly(socket: Duplex): Failure {
+  if (socket.errored instanceof Failure) return socket.errored;
+  const next = "Check the network and the other side's log, then try again.";
+  return new Failure("UNREACHABLE", "the connection closed during attestation", next);
+}

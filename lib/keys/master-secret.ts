@@ -1,0 +1,47 @@
+import { hkdfSync, randomBytes } from "node:crypto";
+import * as z from "zod";
+import { base64 } from "../files/fields.ts";
+import { readDocument } from "../files/read.ts";
+
+export const KEY_BYTES = 32;
+
+/** The key-encryption key. Its bytes are private fields, so no logger or inspector prints them. */
+export class MasterSecret {
+  readonly #key: Buffer;
+  readonly #salt: Buffer;
+
+  constructor(key: Buffer, salt: Buffer) {
+    this.#key = key;
+    this.#salt = salt;
+  }
+
+  static generate(): MasterSecret {
+    return new MasterSecret(randomBytes(KEY_BYTES), randomBytes(KEY_BYTES));
+  }
+
+  /** For derive.ts, which validates every part of an info string. */
+  derive(info: string, length = KEY_BYTES): Buffer {
+    return Buffer.from(hkdfSync("sha256", this.#key, this.#salt, info, length));
+  }
+
+  /** The content of `constellation-mastersecret.json`. */
+  export(): string {
+    const fields = { key: this.#key.toString("base64"), salt: this.#salt.toString("base64") };
+    return JSON.stringify(fields, null, "\t");
+  }
+}
+
+const looksCut = (key: Buffer) => key.length > 24 && key.length < KEY_BYTES;
+
+const schema = z.object({
+  key: base64
+    .refine((key) => key.length >= 16, "must be at least 16 bytes")
+    .refine((key) => !looksCut(key), "looks like a 32-byte key that has lost some characters"),
+  salt: base64.refine((salt) => salt.length >= 32, "must be at least 32 bytes"),
+});
+
+export async function readMasterSecret(path: string): Promise<MasterSecret> {
+  const next = "Give the file that `constellation init` made, or restore it from your backup.";
+  const { key, salt } = await readDocument(path, { schema, next });
+  return new MasterSecret(key, salt);
+}

@@ -1,0 +1,25 @@
+import { once } from "node:events";
+import type { Server } from "node:net";
+import { Failure, messageOf } from "../base/failure.ts";
+import { type Endpoint, formatEndpoint } from "./endpoint.ts";
+
+export interface Listener {
+  /** With the port that was really bound. */
+  endpoint: Endpoint;
+  close(): Promise<void>;
+}
+
+export async function listen(server: Server, endpoint: Endpoint): Promise<Endpoint> {
+  server.listen({ ...endpoint, backlog: 4096 });
+  await once(server, "listening").catch((error: unknown) => {
+    throw cannotListen(endpoint, error);
+  });
+  const address = server.address();
+  return typeof address === "object" && address ? { ...endpoint, port: address.port } : endpoint;
+}
+
+export function cannotListen(endpoint: Endpoint, error: unknown): Failure {
+  const message = `cannot listen on ${formatEndpoint(endpoint)}: ${messageOf(error)}`;
+  const next = "Stop what uses that address, or choose another.";
+  return new Failure("LISTEN_FAILED", message, next, { cause: error });
+}

@@ -1,0 +1,38 @@
+// The files of an embedded store, and the seed from which a control-plane node starts one.
+import { stringify } from "yaml";
+import { type NodeRecord, nodeRecordSchema } from "../admission/node-record.ts";
+import type { Snapshot } from "../admission/snapshot.ts";
+import type { SeedFile } from "../admission/ticket.ts";
+import { formatVersion } from "../files/fields.ts";
+import { toJsonText } from "../files/write.ts";
+import type { Cluster } from "../keys/cluster.ts";
+import { formatStateFile, MASTER_SECRET_FILE, STATE_FILE } from "./state-file.ts";
+
+export const POLICIES_FOLDER = "policies";
+export const NODES_FOLDER = "nodes";
+
+export const nodeFileSchema = nodeRecordSchema
+  .extend({ version: formatVersion(1) })
+  .transform(({ version: _, ...record }): NodeRecord => record);
+
+export function nodeFile(record: NodeRecord): { path: string; text: string } {
+  const path = `${NODES_FOLDER}/${record.identity}.json`;
+  return { path, text: toJsonText({ version: 1, ...record }) };
+}
+
+/** Holds the master secret. It is only for control-plane nodes that run an embedded store. */
+export function joinServiceSeed(
+  cluster: Cluster,
+  { policies, nodes }: Pick<Snapshot, "policies" | "nodes">,
+): SeedFile[] {
+  const policyFiles = policies.map((policy) => ({
+    path: `${POLICIES_FOLDER}/${policy.metadata.name}.yaml`,
+    text: stringify(policy),
+  }));
+  const storeFiles = [...policyFiles, ...nodes.map(nodeFile)];
+  return [
+    { path: MASTER_SECRET_FILE, text: cluster.secret.export() },
+    { path: STATE_FILE, text: formatStateFile(cluster) },
+    ...storeFiles.map(({ path, text }) => ({ path: `store/${path}`, text })),
+  ].map(({ path, text }) => ({ path, content: Buffer.from(text) }));
+}
