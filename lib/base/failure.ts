@@ -50,6 +50,7 @@ const CODES = [
   "DISK_OTHER_IDENTITY",
   "DISK_CHANGED",
   "DISK_KEY_WRONG",
+  "DISK_NOT_GROWN",
   "MOUNT_POINT_IN_USE",
   // The local cluster
   "MINI_FAILED",

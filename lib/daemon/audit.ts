@@ -14,7 +14,7 @@ export interface Who {
 export interface AuditLine {
   who: Who;
   what: "connect" | "join" | "rejoin" | "unlock" | "approve" | "snapshot" | "data-key";
-  verdict: "granted" | "pending" | "refused" | "failed";
+  verdict: "granted" | "pending" | "refused" | "failed" | "unused";
   why: string;
   code?: Code;
   /** Those that failed, or that only warned. */

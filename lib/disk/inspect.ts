@@ -1,0 +1,131 @@
+import * as z from "zod";
+import { type Code, Failure } from "../base/failure.ts";
+import { formatBytes, printable } from "../base/text.ts";
+import { describeSignatures, findSignatures, LUKS_SIGNATURE, readEdges } from "./blank.ts";
+import { CLAIM_BYTES, type Claim, decodeClaim } from "./claim.ts";
+import { Device } from "./device.ts";
+import { type Copies, checkHeader, type Header, readCopies } from "./header.ts";
+import { hasIntegrity, RESTORE_THE_HEADER } from "./profile.ts";
+import { parseToken, TOKEN_TYPE, type Token } from "./token.ts";
+
+export interface OurDisk {
+  kind: "ours";
+  header: Header;
+  /** Well formed, but not yet authenticated: that takes the disk's key. */
+  token: Token;
+  tokenId: string;
+  copies: Pick<Copies, "source" | "other">;
+}
+
+export interface RefusedDisk {
+  kind: "refused";
+  failure: Failure;
+  uuid?: string;
+  /** What an operator writes to have it wiped. A disk with our token has none. */
+  fingerprint?: string;
+}
+
+export type Contents =
+  { kind: "blank" } | { kind: "claimed"; claim: Claim } | OurDisk | RefusedDisk;
+export type Inspection = Contents & { size: number };
+
+export interface Expectation {
+  /** Either passes when this is absent. */
+  integrity?: boolean;
+}
+
+/** Says what a device holds and whether the agent may use it. Needs no key and writes nothing. */
+export async function inspectDevice(path: string, expected: Expectation): Promise<Inspection> {
+  await using device = await Device.forReading(path);
+  return { ...(await contentsOf(device, expected)), size: device.size };
+}
+
+async function contentsOf(device: Device, expected: Expectation): Promise<Contents> {
+  const claim = decodeClaim(await device.read(0, CLAIM_BYTES));
+  if (claim === "wipe") return { kind: "claimed", claim };
+  const copies = await readCopies(device);
+
+  // A claim or a second header copy can outlive another tool's takeover of the device.
+  if (claim || copies?.source === "secondary") {
+    const others = (await findSignatures(device.path)).filter((type) => type !== LUKS_SIGNATURE);
+    if (others.length > 0) return occupied(device, "DISK_NOT_BLANK", describeSignatures(others));
+  }
+  if (copies) return withHeader(device, copies, expected);
+  return claim ? { kind: "claimed", claim } : withoutHeader(device);
+}
+
+async function withoutHeader(device: Device): Promise<Contents> {
+  const signatures = await findSignatures(device.path);
+  if (signatures.includes(LUKS_SIGNATURE)) {
+    const found = "a LUKS header that is damaged in both copies, or of another layout";
+    return occupied(device, "DISK_HEADER_DAMAGED", found);
+  }
+  if (signatures.length > 0) {
+    return occupied(device, "DISK_NOT_BLANK", describeSignatures(signatures));
+  }
+  const { used } = await readEdges(device);
+  if (used.length === 0) return { kind: "blank" };
+  const found = `data in its ${used.join(" and ")} 16 MiB, perhaps ciphertext without its header`;
+  return occupied(device, "DISK_NOT_BLANK", found);
+}
+
+async function withHeader(device: Device, copies: Copies, expected: Expectation) {
+  const uuid = printable(copies.current.uuid).toLowerCase();
+  const tokens = tokensIn(copies.current.json);
+  const [ours, ...duplicates] = tokens.filter(([, token]) => token.type === TOKEN_TYPE);
+  if (!ours) {
+    const types = tokens.map(([, token]) => printable(token.type, 64)).join(", ") || "none";
+    const found = `a LUKS header that this agent did not make (UUID ${uuid}; tokens: ${types})`;
+    return { ...(await occupied(device, "DISK_FOREIGN", found)), uuid };
+  }
+  try {
+    if (duplicates.length > 0) throw headerRefused(device, "it has more than one agent's token");
+    const [tokenId, tokenJson] = ours;
+    const header = await checkHeader(device, copies.current);
+    const token = parseToken(tokenJson, device.path);
+    requireIntegrity(device, header, expected);
+    requireFullSize(device, token);
+    const { source, other } = copies;
+    return { kind: "ours", header, token, tokenId, copies: { source, other } } satisfies OurDisk;
+  } catch (failure) {
+    if (!(failure instanceof Failure)) throw failure;
+    return { kind: "refused", failure, uuid } satisfies RefusedDisk;
+  }
+}
+
+const anyTokens = z.object({ tokens: z.record(z.string(), z.looseObject({ type: z.string() })) });
+
+function tokensIn(json: unknown) {
+  return Object.entries(anyTokens.safeParse(json).data?.tokens ?? {});
+}
+
+function requireIntegrity(device: Device, header: Header, { integrity }: Expectation): void {
+  if (integrity === undefined || integrity === hasIntegrity(header.metadata)) return;
+  const [found, wanted] = integrity ? ["off", "on"] : ["on", "off"];
+  throw new Failure(
+    "DISK_HEADER_REFUSED",
+    `${device.path} has integrity ${found}, but integrity ${wanted} is expected`,
+    `If the disk was made that way, correct the setting. If not: ${RESTORE_THE_HEADER}`,
+  );
+}
+
+function requireFullSize(device: Device, { deviceBytes }: Token): void {
+  if (device.size >= deviceBytes) return;
+  const sizes = `${formatBytes(deviceBytes)} to ${formatBytes(device.size)}`;
+  const next = "Copy the whole disk again, or give it back its size.";
+  throw new Failure("DEVICE_TOO_SMALL", `${device.path} has shrunk from ${sizes}`, next);
+}
+
+function headerRefused(device: Device, cause: string): Failure {
+  const message = `the LUKS header of ${device.path} is not allowed: ${cause}`;
+  return new Failure("DISK_HEADER_REFUSED", message, RESTORE_THE_HEADER);
+}
+
+async function occupied(device: Device, code: Code, found: string): Promise<RefusedDisk> {
+  const fingerprint = (await readEdges(device)).fingerprint();
+  const next =
+    "It is left as it is. Check that it is the right device. Only if all that it holds may be " +
+    `destroyed, set "wipe: ${fingerprint}" for this disk.`;
+  const failure = new Failure(code, `${device.path} holds ${found}`, next);
+  return { kind: "refused", failure, fingerprint };
+}

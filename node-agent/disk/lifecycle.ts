@@ -1,0 +1,132 @@
+// A disk's life cycle. Its state is on the device and nowhere else: each turn reads the device,
+// takes one step and forgets it, so any later start goes on from wherever the last one ended.
+//
+//   blank --claim--> claimed --write-header--> formatting --initialise-tags (repeats)-->
+//   formatting --make-filesystem--> ready --map--> open
+//
+// With a header there, repair-header, add-keyslot and retire-keyslot come first when needed.
+import { Failure } from "../../lib/base/failure.ts";
+import { formatBytes } from "../../lib/base/text.ts";
+import { type Inspection, inspectDevice, type OurDisk } from "../../lib/disk/inspect.ts";
+import { RESTORE_THE_HEADER } from "../../lib/disk/profile.ts";
+import { isSealedBy, type Token } from "../../lib/disk/token.ts";
+import type { DiskConfig } from "../config.ts";
+import { keyslotOf } from "./cryptsetup.ts";
+import { MIN_DEVICE_BYTES } from "./filesystems.ts";
+import { stageHeader } from "./header-io.ts";
+import * as steps from "./steps.ts";
+
+export type Usable = Exclude<Inspection, { kind: "refused" }> | { kind: "to-wipe"; size: number };
+
+interface Step {
+  name: string;
+  run(): Promise<void>;
+}
+
+/** Takes a disk from whatever state it is in to mapped. */
+export async function openDisk(job: steps.Job): Promise<void> {
+  await job.volumes.releaseScratch(job.disk);
+  for (;;) {
+    job.stop.throwIfAborted();
+    const step = await nextStep(job, await readDisk(job.device, job.disk));
+    await step.run();
+    job.log.info({ step: step.name }, "Disk step done");
+    if (step.name === "map") return;
+  }
+}
+
+/** What the device holds, or the reason why this agent will not touch it. */
+export async function readDisk(device: string, disk: DiskConfig): Promise<Usable> {
+  const found = await inspectDevice(device, disk);
+  if (found.kind === "ours") {
+    requireSameDisk(found.token, device, disk);
+    return found;
+  }
+  if (found.kind === "refused" && (!disk.wipe || found.fingerprint !== disk.wipe)) {
+    throw found.failure;
+  }
+  requireRoom(found.size, device, disk);
+  return found.kind === "refused" ? { kind: "to-wipe", size: found.size } : found;
+}
+
+async function nextStep(job: steps.Job, found: Usable): Promise<Step> {
+  requireTicketFits(job, found);
+  switch (found.kind) {
+    case "blank":
+      return { name: "claim", run: () => steps.claim(job, "blank") };
+    case "to-wipe":
+      return { name: "claim", run: () => steps.claim(job, "wipe") };
+    case "claimed":
+      return { name: "write-header", run: () => steps.writeHeader(job, found.size) };
+    case "ours":
+      await stageHeader(job.headerFile, found.header);
+      return nextStepWithHeader(job, found);
+  }
+}
+
+async function nextStepWithHeader(job: steps.Job, found: OurDisk): Promise<Step> {
+  const sealingKey = await authenticate(job, found.token);
+  if (found.copies.other !== "same") {
+    return { name: "repair-header", run: () => steps.repairHeader(job, found, sealingKey) };
+  }
+  if (sealingKey !== job.key.key) {
+    const newKeyOpens = (await keyslotOf(job.headerFile, job.key.key)) !== undefined;
+    return newKeyOpens
+      ? { name: "retire-keyslot", run: () => steps.retireKeyslot(job, found, sealingKey) }
+      : { name: "add-keyslot", run: () => steps.addKeyslot(job, found, sealingKey) };
+  }
+  if (found.token.state === "ready") return { name: "map", run: () => steps.map(job, found) };
+  return found.token.nextStep === "initialise-tags"
+    ? { name: "initialise-tags", run: () => steps.initialiseTags(job, found) }
+    : { name: "make-filesystem", run: () => steps.makeFilesystem(job, found) };
+}
+
+/** Which of the ticket's keys sealed the token. Nothing is written to a disk that fails this. */
+async function authenticate(job: steps.Job, token: Token): Promise<Buffer> {
+  const { key, previousKey } = job.key;
+  if (isSealedBy(token, key)) return key;
+  if (previousKey && isSealedBy(token, previousKey)) return previousKey;
+
+  const foreign = ownedByAnother(token, job.owner.identity, job.key.uuid);
+  if (foreign) throw foreign;
+  if ((await keyslotOf(job.headerFile, key)) !== undefined) {
+    const message = `the token in the LUKS header of ${job.device} has been edited`;
+    throw new Failure("DISK_HEADER_REFUSED", message, RESTORE_THE_HEADER);
+  }
+  const message = `the key does not open disk ${job.key.uuid}, made by cluster ${token.cluster}`;
+  throw new Failure("DISK_KEY_WRONG", message, "Use the master secret of that cluster.");
+}
+
+export function ownedByAnother(token: Token, identity: string, uuid: string): Failure | undefined {
+  if (token.pool !== undefined || token.identity === identity) return undefined;
+  return new Failure(
+    "DISK_OTHER_IDENTITY",
+    `disk ${uuid} belongs to identity ${token.identity}, and this node is ${identity}`,
+    "Put it back into that machine. To rebind it to this one, run: constellation recover " +
+      `-e <this node> --disk-uuid ${uuid} --rebind-from ${token.identity}`,
+  );
+}
+
+/** The device may have been swapped while the node waited for its ticket. */
+function requireTicketFits(job: steps.Job, found: Usable): void {
+  const uuid = found.kind === "ours" ? found.header.uuid : job.uuidIfNew;
+  if (uuid === job.key.uuid) return;
+  const message = `${job.device} is no longer the disk ${job.key.uuid} that the key is for`;
+  throw new Failure("DISK_CHANGED", message, "Check which disk is attached. The agent asks again.");
+}
+
+/** Device names can trade places between boots, and etcd must not be given the kubelet's disk. */
+function requireSameDisk(token: Token, device: string, disk: DiskConfig): void {
+  if (token.name === disk.name && token.filesystem === disk.filesystem) return;
+  const found = `the disk "${token.name}" with ${token.filesystem}`;
+  const message = `${device} holds ${found}, not "${disk.name}" with ${disk.filesystem}`;
+  const next = "Correct the configuration. A serial or a partition label selects a disk reliably.";
+  throw new Failure("DISK_FOREIGN", message, next);
+}
+
+function requireRoom(size: number, device: string, { filesystem }: DiskConfig): void {
+  if (size >= MIN_DEVICE_BYTES[filesystem]) return;
+  const needed = `${filesystem} needs ${formatBytes(MIN_DEVICE_BYTES[filesystem])}`;
+  const message = `${device} has ${formatBytes(size)}, and a state disk with ${needed}`;
+  throw new Failure("DEVICE_TOO_SMALL", message, "Use a larger device.");
+}

@@ -1,0 +1,147 @@
+// The steps of lifecycle.ts. Each may be cut off at any point, and is then simply taken again.
+import type { DiskKey } from "../../lib/admission/ticket.ts";
+import type { Logger } from "../../lib/daemon/log.ts";
+import { EDGE_BYTES } from "../../lib/disk/blank.ts";
+import { CLAIM_BYTES, type Claim, encodeClaim } from "../../lib/disk/claim.ts";
+import type { Header } from "../../lib/disk/header.ts";
+import type { OurDisk } from "../../lib/disk/inspect.ts";
+import { keyslotAreas } from "../../lib/disk/profile.ts";
+import { sealToken, type Token, type UnsealedToken } from "../../lib/disk/token.ts";
+import type { DiskConfig } from "../config.ts";
+import * as cryptsetup from "./cryptsetup.ts";
+import { planHeaderWrites, readStagedHeader, stageBytes, writeInOrder } from "./header-io.ts";
+import type { Unlockable, Volumes } from "./volumes.ts";
+
+/** The most work that a power cut can cost while tags are initialised. */
+const CHECKPOINT_INTERVAL_MS = 30_000;
+
+export interface Job extends cryptsetup.Target {
+  disk: DiskConfig;
+  key: DiskKey;
+  /** The UUID that the node asked for in case the device is blank. */
+  uuidIfNew: string;
+  owner: Pick<Token, "cluster" | "identity" | "identityKey">;
+  volumes: Volumes;
+  log: Logger;
+  stop: AbortSignal;
+  onTagProgress(done: number, total: number): void;
+  /** Gets the authenticated token just before the disk is mapped. */
+  beforeMap(token: Token): Promise<void>;
+}
+
+export function claim(job: Job, kind: Claim): Promise<void> {
+  return writeInOrder(job.device, [{ offset: 0, bytes: encodeClaim(kind) }]);
+}
+
+export async function writeHeader(job: Job, deviceBytes: number): Promise<void> {
+  // Clears old signatures and any torn header, but not the claim.
+  const zeros = Buffer.alloc(EDGE_BYTES);
+  await writeInOrder(job.device, [
+    { offset: CLAIM_BYTES, bytes: zeros.subarray(CLAIM_BYTES) },
+    { offset: deviceBytes - EDGE_BYTES, bytes: zeros },
+  ]);
+
+  await stageBytes(job.headerFile, Buffer.alloc(0));
+  await cryptsetup.luksFormat(job, job.key.uuid, job.key.key, job.disk);
+  const { name, filesystem, integrity } = job.disk;
+  const nextStep = integrity ? "initialise-tags" : "make-filesystem";
+  const token = { state: "formatting", nextStep, name, filesystem, deviceBytes } as const;
+  const sealed = sealToken({ ...token, ...ownership(job) }, job.key.key);
+  const header = withToken(await readStagedHeader(job.headerFile), "0", sealed);
+  await writeInOrder(job.device, planHeaderWrites(header));
+}
+
+export async function initialiseTags(job: Job, found: OurDisk): Promise<void> {
+  const from = found.token.initialisedBytes ?? 0;
+  const checkpointAt = performance.now() + CHECKPOINT_INTERVAL_MS;
+  const { done, total } = await job.volumes.initialiseTags(unlockable(job), {
+    from,
+    onProgress(bytes, totalBytes) {
+      job.onTagProgress(bytes, totalBytes);
+      return performance.now() < checkpointAt && !job.stop.aborted;
+    },
+  });
+  const nextStep = done < total ? "initialise-tags" : "make-filesystem";
+  await storeToken(job, found, { nextStep, initialisedBytes: done });
+}
+
+export async function makeFilesystem(job: Job, found: OurDisk): Promise<void> {
+  await job.volumes.makeFilesystem(unlockable(job), found.token.initialisedBytes ?? 0);
+  await storeToken(job, found, {
+    state: "ready",
+    nextStep: undefined,
+    initialisedBytes: undefined,
+  });
+}
+
+export async function map(job: Job, found: OurDisk): Promise<void> {
+  await job.beforeMap(found.token);
+  await job.volumes.map(unlockable(job));
+}
+
+/**
+ * Comes before any mount. A stale copy that still said "formatting" would otherwise be one damaged
+ * sector away from becoming the current one.
+ */
+export async function repairHeader(job: Job, found: OurDisk, key: Buffer): Promise<void> {
+  await requireKeyslot(job, key);
+  const { source, other } = found.copies;
+  const bad = source === "primary" ? "secondary" : "primary";
+  job.log.warn(`The ${bad} LUKS header is ${other}; using the ${source} and repairing it`);
+  await writeInOrder(job.device, planHeaderWrites(found.header, found));
+}
+
+export async function addKeyslot(job: Job, found: OurDisk, previousKey: Buffer): Promise<void> {
+  await requireKeyslot(job, previousKey);
+  await cryptsetup.addKeyslot(job.headerFile, [previousKey, job.key.key], job.disk);
+  await requireKeyslot(job, job.key.key);
+  const grown = await readStagedHeader(job.headerFile);
+  const metadata = { ...grown.metadata, tokens: found.header.metadata.tokens };
+  await writeInOrder(job.device, planHeaderWrites({ ...grown, metadata }, found));
+}
+
+/** Runs only once the new key has opened a header that was read back from the device. */
+export async function retireKeyslot(job: Job, found: OurDisk, previousKey: Buffer): Promise<void> {
+  const keyslot = await cryptsetup.keyslotOf(job.headerFile, previousKey);
+  const header = keyslot === undefined ? found.header : withoutKeyslot(found.header, keyslot);
+  await storeToken(job, found, ownership(job), header);
+}
+
+function storeToken(
+  job: Job,
+  found: OurDisk,
+  changes: Partial<UnsealedToken>,
+  header = found.header,
+) {
+  const token = sealToken({ ...found.token, ...changes }, job.key.key);
+  return writeInOrder(job.device, planHeaderWrites(withToken(header, found.tokenId, token), found));
+}
+
+function ownership({ owner, key: { binding } }: Job) {
+  return { ...owner, pool: binding.type === "pool" ? binding.pool : undefined };
+}
+
+function unlockable({ disk, device, headerFile, key }: Job): Unlockable {
+  return { disk, device, headerFile, uuid: key.uuid, key: key.key };
+}
+
+async function requireKeyslot(job: Job, key: Buffer): Promise<void> {
+  const keyslot = await cryptsetup.keyslotOf(job.headerFile, key);
+  if (keyslot === undefined) throw cryptsetup.keyslotDamaged(job.device);
+}
+
+function withToken(header: Header, id: string, token: Token): Header {
+  const tokens = { ...header.metadata.tokens, [id]: token };
+  return { ...header, metadata: { ...header.metadata, tokens } };
+}
+
+function withoutKeyslot(header: Header, id: string): Header {
+  const metadata = structuredClone(header.metadata);
+  delete metadata.keyslots[id];
+  for (const holder of [metadata.digests[0], ...Object.values(metadata.tokens)]) {
+    holder.keyslots = holder.keyslots.filter((keyslot) => keyslot !== id);
+  }
+  const kept = keyslotAreas(metadata).map(({ offset }) => offset);
+  const areas = new Map([...header.areas].filter(([offset]) => kept.includes(offset)));
+  return { ...header, metadata, areas };
+}
