@@ -15,17 +15,18 @@ import { GrantFile } from "./key-service/callers.ts";
 import { serveKeys } from "./key-service/server.ts";
 import { measureStore } from "./metrics.ts";
 import { serveJoin } from "./server.ts";
-import type { JoinServiceSettings, KeyServiceSettings } from "./settings.ts";
+import { type JoinServiceFlags, type KeyServiceSettings, settingsFrom } from "./settings.ts";
 import { EmbeddedStore } from "./store/embedded.ts";
 
 const RELOAD_INTERVAL_MS = 1000;
 
 /** Serves until `stop` fires. */
 export async function runJoinService(
-  settings: JoinServiceSettings,
+  flags: JoinServiceFlags,
   log: Logger,
   stop: AbortSignal,
 ): Promise<void> {
+  const settings = settingsFrom(flags);
   const secret = await readMasterSecret(settings.masterSecret);
   const state = settings.state ? await readStateFile(settings.state) : undefined;
   const cluster = clusterOf(secret, state?.clusterValues);

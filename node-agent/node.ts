@@ -87,6 +87,11 @@ export class Node {
     });
   }
 
+  /** A node whose disks are all open is marked but not yet ready. This waits that moment out. */
+  async whenMounted(): Promise<void> {
+    if (this.disks.every((disk) => disk.sighting?.open)) await this.#turn.run(async () => {});
+  }
+
   /** Gives false if another ticket came first. Throws, and stays locked, if this one fails. */
   unlock(ticket: Ticket): Promise<boolean> {
     return this.#turn.run(async () => {

@@ -32,6 +32,7 @@ export function serveRecovery({
   useTicket,
 }: RecoveryOptions): Promise<Listener> {
   async function describe() {
+    await node.whenMounted();
     const { request, obstacle } = node;
     return {
       request: encodeRequest(request),

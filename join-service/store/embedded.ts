@@ -7,7 +7,7 @@ import { Mutex } from "../../lib/base/mutex.ts";
 import { hexOf, shortIdentity } from "../../lib/base/names.ts";
 import type { Logger } from "../../lib/daemon/log.ts";
 import { formatVersion } from "../../lib/files/fields.ts";
-import { exists, readDocument } from "../../lib/files/read.ts";
+import { exists, readJson } from "../../lib/files/read.ts";
 import { replaceFile, toJsonText, unwritable } from "../../lib/files/write.ts";
 import { type Cluster, requireSameCluster } from "../../lib/keys/cluster.ts";
 import { NODES_FOLDER, POLICIES_FOLDER } from "../../lib/workspace/store-layout.ts";
@@ -136,7 +136,7 @@ async function claimFolder(folder: string, cluster: Cluster): Promise<void> {
   const known = await exists(path);
   if (known) {
     const next = "Restore the file from your backup.";
-    const marker = await readDocument(path, { schema: markerSchema, next });
+    const marker = await readJson(path, { schema: markerSchema, next });
     requireSameCluster(cluster.id, marker.clusterId, path);
   }
   for (const name of [POLICIES_FOLDER, NODES_FOLDER]) {

@@ -2,7 +2,7 @@ import { basename, join } from "node:path";
 import { NodeIndex } from "../../lib/admission/fleet.ts";
 import type { NodeRecord } from "../../lib/admission/node-record.ts";
 import { Failure } from "../../lib/base/failure.ts";
-import { readDocument } from "../../lib/files/read.ts";
+import { readJson } from "../../lib/files/read.ts";
 import { replaceFile } from "../../lib/files/write.ts";
 import { NODES_FOLDER, nodeFile, nodeFileSchema } from "../../lib/workspace/store-layout.ts";
 import { WatchedFolder } from "./watched-folder.ts";
@@ -55,7 +55,7 @@ export class NodeFolder {
 }
 
 async function readRecord(path: string): Promise<NodeRecord> {
-  const record = await readDocument(path, { schema: nodeFileSchema, next: NEXT });
+  const record = await readJson(path, { schema: nodeFileSchema, next: NEXT });
   if (record.identity === identityOf(path)) return record;
   throw new Failure("FILE_INVALID", `${path} holds the record of another identity`, NEXT);
 }

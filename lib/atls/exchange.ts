@@ -41,7 +41,7 @@ export async function exchangeProofs<Peer>(
   } catch (error) {
     const failure = asFailure(error);
     if (socket.writable && !(failure instanceof PeerFailure)) {
-      sendFrame(socket, { case: "problem", value: toProblem(failure) });
+      await sendFrame(socket, { case: "problem", value: toProblem(failure) });
     }
     // Reading on keeps unread bytes from causing a reset that would swallow the reason.
     socket.end().resume();
@@ -50,7 +50,7 @@ export async function exchangeProofs<Peer>(
 }
 
 async function proveSelf(socket: TLSSocket, prover: Prover, nonce: Buffer): Promise<void> {
-  sendFrame(socket, { case: "proof", value: encodeProof(await prover.prove(nonce)) });
+  await sendFrame(socket, { case: "proof", value: encodeProof(await prover.prove(nonce)) });
   for (let answered = 0; ; answered++) {
     const frame = await receiveFrame(socket);
     if (frame.case === "accepted") return;
@@ -58,13 +58,13 @@ async function proveSelf(socket: TLSSocket, prover: Prover, nonce: Buffer): Prom
       throw protocolViolation("expected a verdict from the peer");
     }
     const answer = await prover.answer(decodeChallenge(frame.value), nonce);
-    sendFrame(socket, { case: "answer", value: answer });
+    await sendFrame(socket, { case: "answer", value: answer });
   }
 }
 
 async function verifyPeer<Peer>(socket: TLSSocket, verifier: Verifier<Peer>, nonce: Buffer) {
   const ask: Ask = async (challenge) => {
-    sendFrame(socket, { case: "challenge", value: encodeChallenge(challenge) });
+    await sendFrame(socket, { case: "challenge", value: encodeChallenge(challenge) });
     const reply = await receiveFrame(socket);
     if (reply.case !== "answer") throw protocolViolation("expected an answer from the peer");
     return view(reply.value);
@@ -72,6 +72,6 @@ async function verifyPeer<Peer>(socket: TLSSocket, verifier: Verifier<Peer>, non
   const frame = await receiveFrame(socket);
   if (frame.case !== "proof") throw protocolViolation("expected a proof from the peer");
   const peer = await verifier(decodeProof(frame.value), nonce, ask);
-  sendFrame(socket, { case: "accepted", value: {} });
+  await sendFrame(socket, { case: "accepted", value: {} });
   return peer;
 }

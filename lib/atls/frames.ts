@@ -7,11 +7,15 @@ import { fromProblem, protocolViolation } from "../protocol/problem.ts";
 export const MAX_FRAME_BYTES = 64 * 1024;
 const LENGTH_BYTES = 4;
 
+/**
+ * Resolves once the frame has left, or cannot. Node aborts if HTTP/2 takes over a socket with a
+ * write still under way.
+ */
 export function sendFrame(socket: Duplex, kind: MessageInitShape<typeof FrameSchema>["kind"]) {
   const body = toBinary(FrameSchema, create(FrameSchema, { kind }));
   const length = Buffer.alloc(LENGTH_BYTES);
   length.writeUInt32BE(body.length);
-  socket.write(Buffer.concat([length, body]));
+  return new Promise<void>((done) => socket.write(Buffer.concat([length, body]), () => done()));
 }
 
 /** Reads one frame and not a byte more, since what follows may be gRPC's. */

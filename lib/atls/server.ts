@@ -1,13 +1,16 @@
+import { generateKeyPairSync } from "node:crypto";
 import type { Socket } from "node:net";
 import { createServer, type TLSSocket } from "node:tls";
 import * as grpc from "@grpc/grpc-js";
+import { issueCertificate, leafExtensions } from "../attestation/x509/issue.ts";
 import { asFailure, Failure } from "../base/failure.ts";
 import { type Endpoint, formatEndpoint } from "../net/endpoint.ts";
 import { type Listener, listen } from "../net/listen.ts";
 import { type Route, SERVER_OPTIONS } from "../protocol/rpc.ts";
-import { throwawayCertificate } from "./certificate.ts";
 import { exchangeProofs, type Party } from "./exchange.ts";
 import { protocolName, TLS_OPTIONS } from "./tls.ts";
+
+const SERVER_AUTH = "1.3.6.1.5.5.7.3.1";
 
 const HANDSHAKE_TIMEOUT_MS = 10_000;
 /** A discrete TPM can take seconds for a quote and again for an activation. */
@@ -55,6 +58,18 @@ export async function serveAttested<Peer>(options: ServerOptions<Peer>): Promise
     for (const socket of sockets) socket.destroy();
   }
   return { endpoint, close };
+}
+
+/** TLS wants a certificate. Nobody trusts this one: trust comes from the exchange that follows. */
+export function throwawayCertificate(): { key: string; cert: string } {
+  const keyPair = generateKeyPairSync("ec", { namedCurve: "P-256" });
+  const self = {
+    name: "constellation-ts",
+    extensions: leafExtensions("digitalSignature", SERVER_AUTH),
+    ...keyPair,
+  };
+  const key = keyPair.privateKey.export({ format: "pem", type: "pkcs8" }).toString();
+  return { key, cert: issueCertificate(self, self).toString() };
 }
 
 async function serveConnection<Peer>(

@@ -50,6 +50,11 @@ export async function checkHeader(device: Device, copy: HeaderCopy): Promise<Hea
   return { uuid, sequence: copy.sequence, fixedFields: copy.fixedFields, metadata, areas };
 }
 
+export function describeBadCopy({ source, other }: Pick<Copies, "source" | "other">): string {
+  const bad = source === "primary" ? "secondary" : "primary";
+  return `the ${bad} LUKS header is ${other}; the ${source} copy is good`;
+}
+
 function agree(a: HeaderCopy, b: HeaderCopy): boolean {
   return a.sequence === b.sequence && a.uuid === b.uuid && isDeepStrictEqual(a.json, b.json);
 }

@@ -68,6 +68,21 @@ export async function readDocuments<Schema extends z.ZodType>(
   return values.map((value) => parse(schema, value, { what: path, code, next }));
 }
 
+/** Reads a file that this program wrote as JSON, and in which numbers are numbers. */
+export async function readJson<Schema extends z.ZodType>(
+  path: string,
+  { schema, next, code = "FILE_INVALID", maxBytes }: FileKind<Schema>,
+): Promise<z.output<Schema>> {
+  const text = await readText(path, next, maxBytes);
+  let value: unknown;
+  try {
+    value = JSON.parse(text);
+  } catch {
+    throw new Failure(code, `${path} is not JSON`, next);
+  }
+  return parse(schema, value, { what: path, code, next });
+}
+
 function parseYaml(text: string, fail: (cause: string) => Failure): unknown[] {
   const lineCounter = new LineCounter();
   const options = { lineCounter, customTags: withoutNumbers, logLevel: "silent" } as const;

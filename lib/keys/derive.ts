@@ -8,6 +8,10 @@ import { KEY_BYTES, type MasterSecret } from "./master-secret.ts";
 /** Whose key opens a disk: one node's, or that of every node in a pool. */
 export type Binding = { type: "node" } | { type: "pool"; pool: string };
 
+export function poolIn(binding: Binding | undefined): string | undefined {
+  return binding?.type === "pool" ? binding.pool : undefined;
+}
+
 export interface Workload {
   namespace: string;
   serviceAccount: string;

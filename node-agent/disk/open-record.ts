@@ -2,7 +2,7 @@ import * as z from "zod";
 import * as names from "../../lib/base/names.ts";
 import { tokenSchema } from "../../lib/disk/token.ts";
 import { formatVersion } from "../../lib/files/fields.ts";
-import { exists, readBytes } from "../../lib/files/read.ts";
+import { exists, readJson } from "../../lib/files/read.ts";
 import { replaceFile, toJsonText } from "../../lib/files/write.ts";
 
 /**
@@ -21,9 +21,7 @@ const schema = z.object({
 export type OpenRecord = z.infer<typeof schema>;
 
 export async function readOpenRecord(file: string): Promise<OpenRecord | undefined> {
-  if (!(await exists(file))) return undefined;
-  const bytes = await readBytes(file, "Reboot the node.");
-  return schema.parse(JSON.parse(bytes.toString()));
+  return (await exists(file)) ? readJson(file, { schema, next: "Reboot the node." }) : undefined;
 }
 
 export function writeOpenRecord(file: string, record: OpenRecord): Promise<void> {

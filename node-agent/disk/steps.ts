@@ -3,10 +3,11 @@ import type { DiskKey } from "../../lib/admission/ticket.ts";
 import type { Logger } from "../../lib/daemon/log.ts";
 import { EDGE_BYTES } from "../../lib/disk/blank.ts";
 import { CLAIM_BYTES, type Claim, encodeClaim } from "../../lib/disk/claim.ts";
-import type { Header } from "../../lib/disk/header.ts";
+import { describeBadCopy, type Header } from "../../lib/disk/header.ts";
 import type { OurDisk } from "../../lib/disk/inspect.ts";
 import { keyslotAreas } from "../../lib/disk/profile.ts";
 import { sealToken, type Token, type UnsealedToken } from "../../lib/disk/token.ts";
+import { poolIn } from "../../lib/keys/derive.ts";
 import type { DiskConfig } from "../config.ts";
 import * as cryptsetup from "./cryptsetup.ts";
 import { planHeaderWrites, readStagedHeader, stageBytes, writeInOrder } from "./header-io.ts";
@@ -85,9 +86,7 @@ export async function map(job: Job, found: OurDisk): Promise<void> {
  */
 export async function repairHeader(job: Job, found: OurDisk, key: Buffer): Promise<void> {
   await requireKeyslot(job, key);
-  const { source, other } = found.copies;
-  const bad = source === "primary" ? "secondary" : "primary";
-  job.log.warn(`The ${bad} LUKS header is ${other}; using the ${source} and repairing it`);
+  job.log.warn(`Repairing the header: ${describeBadCopy(found.copies)}`);
   await writeInOrder(job.device, planHeaderWrites(found.header, found));
 }
 
@@ -118,7 +117,7 @@ function storeToken(
 }
 
 function ownership({ owner, key: { binding } }: Job) {
-  return { ...owner, pool: binding.type === "pool" ? binding.pool : undefined };
+  return { ...owner, pool: poolIn(binding) };
 }
 
 function unlockable({ disk, device, headerFile, key }: Job): Unlockable {

@@ -29,7 +29,7 @@ export async function cached(
   return entry;
 }
 
-export async function markUsed(entry: string): Promise<void> {
+async function markUsed(entry: string): Promise<void> {
   const now = new Date();
   await utimes(entry, now, now);
 }

@@ -11,7 +11,6 @@ export const HOST_FIRMWARE = "/usr/share/ovmf/OVMF.fd";
 const PROGRAMS = {
   [QEMU]: "qemu-system-x86",
   swtpm: "swtpm",
-  swtpm_setup: "swtpm-tools",
   veritysetup: "cryptsetup-bin",
   mksquashfs: "squashfs-tools",
   depmod: "kmod",

@@ -1,8 +1,8 @@
-import { copyFile, readFile, rm, writeFile } from "node:fs/promises";
-import { dirname, join } from "node:path";
+import { copyFile, link, mkdir, readFile, rm, writeFile } from "node:fs/promises";
+import { join } from "node:path";
+import { readDist } from "../dist.ts";
 import type { BuildContext } from "./build-context.ts";
-import { cached, digest, markUsed } from "./cache.ts";
-import { readDist } from "./dist.ts";
+import { cached, digest } from "./cache.ts";
 import { checkVmTools, HOST_FIRMWARE } from "./host.ts";
 import { makeInitrd } from "./initrd.ts";
 import { assembleRoot, type RootContents } from "./root.ts";
@@ -15,7 +15,7 @@ export interface ImageOptions extends BuildContext {
   extraFiles?: Record<string, string>;
 }
 
-/** All that a machine boots from, as plain data. The paths are absolute and lead into the cache. */
+/** All that a machine boots from, as plain data. The paths are absolute. */
 export interface Image extends Verity {
   firmware: string;
   kernel: string;
@@ -44,9 +44,15 @@ export async function buildImage(options: ImageOptions): Promise<Image> {
   return { ...filesIn(folder), ...verity };
 }
 
-/** Keeps an image in the cache. Call it when booting one that was built some time ago. */
-export async function markImageUsed(image: Image): Promise<void> {
-  await markUsed(dirname(image.root));
+/** Gives a cluster an image of its own, which outlives the cache. */
+export async function keepImage(image: Image, folder: string): Promise<Image> {
+  const kept = filesIn(folder);
+  await rm(folder, { recursive: true, force: true });
+  await mkdir(folder, { recursive: true });
+  for (const part of ["firmware", "kernel", "initrd", "root"] as const) {
+    await link(image[part], kept[part]).catch(() => copyFile(image[part], kept[part]));
+  }
+  return { ...image, ...kept };
 }
 
 async function writeImage(

@@ -21,7 +21,6 @@ export interface Subject {
   validity?: { notBefore: Date; notAfter: Date };
 }
 
-/** Issues a certificate, for the makers of simulated hardware. */
 export function issueCertificate(subject: Subject, issuer: Issuer): X509Certificate {
   const signatureAlgorithm = new x509.AlgorithmIdentifier({ algorithm: ECDSA_WITH_SHA256 });
   const spki = subject.publicKey.export({ type: "spki", format: "der" });

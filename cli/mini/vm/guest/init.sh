@@ -73,7 +73,7 @@ keep_running() {
 }
 
 node_agent() {
-  set -- --config $config --name "$NODE_NAME"
+  set -- --config $config --name "$NODE_NAME" --advertise "$NODE_IP"
   if [ -x /etc/mini/node-agent ]; then
     /etc/mini/node-agent "$@"
   else

@@ -1,6 +1,6 @@
 import { existsSync, globSync, readFileSync } from "node:fs";
 import { join, relative } from "node:path";
-import { Failure } from "../../../lib/base/failure.ts";
+import { Failure } from "../../lib/base/failure.ts";
 
 /** The built package by relative path. It is read once, so a rebuild cannot change it halfway. */
 export function readDist(): Map<string, Buffer> {
@@ -14,7 +14,12 @@ export function readDist(): Map<string, Buffer> {
   return new Map(paths.map((path) => [relative(folder, path), readFileSync(path)]));
 }
 
+/** The script that runs `constellation` in another process. */
+export function commandPath(): string {
+  return join(distFolder(), "constellation.js");
+}
+
 function distFolder(): string {
   const isBundled = import.meta.filename.endsWith(".js");
-  return isBundled ? import.meta.dirname : join(import.meta.dirname, "../../../dist");
+  return isBundled ? import.meta.dirname : join(import.meta.dirname, "../../dist");
 }

@@ -1,0 +1,91 @@
+import { Failure } from "../../lib/base/failure.ts";
+import { formatBytes } from "../../lib/base/text.ts";
+import { describeBadCopy } from "../../lib/disk/header.ts";
+import { type Inspection, inspectDevice, type OurDisk } from "../../lib/disk/inspect.ts";
+import { hasIntegrity } from "../../lib/disk/profile.ts";
+import type { ExitStatus, Invocation } from "../invocation.ts";
+import { fields } from "../output.ts";
+
+const MEANINGS = {
+  blank: "blank; the agent would format it",
+  claimed: "claimed by an agent that has not written a header yet; it would go on formatting",
+  formatting: "an unfinished format; the agent would finish it",
+  ready: "a state disk; the agent would open it, given its key",
+  refused: "the agent would neither open nor format it",
+};
+
+interface Report {
+  state: keyof typeof MEANINGS;
+  uuid?: string;
+  disk?: ReturnType<typeof describeDisk>;
+  warnings: string[];
+  problem?: Failure;
+  fingerprint?: string;
+}
+
+export async function inspect(
+  { output }: Invocation,
+  flags: { integrity?: "on" | "off" },
+  [device = ""]: string[],
+): Promise<ExitStatus> {
+  const found = await inspectDevice(device, {
+    integrity: flags.integrity && flags.integrity === "on",
+  });
+  const report = reportOn(found, device);
+  const { state, uuid, disk, warnings, problem } = report;
+  const lines = fields({
+    Device: `${device} (${formatBytes(found.size)})`,
+    State: MEANINGS[state],
+    UUID: uuid,
+    Name: disk?.name,
+    Cluster: disk?.cluster,
+    Identity: disk && `${disk.identity} (${disk.identityKey})`,
+    Binding: disk && (disk.pool ? `pool ${disk.pool}` : "node"),
+    Integrity: disk && (disk.integrity ? "on" : "off"),
+    "File system": disk?.filesystem,
+    Keyslots: disk?.keyslots.join(", "),
+    Warning: warnings.join("; "),
+    Reason: problem && `${problem.message} (${problem.code})`,
+    Next: problem?.next,
+  });
+  output.result({ device, bytes: found.size, usable: !problem, ...report }, lines);
+  return problem ? 1 : 0;
+}
+
+function reportOn(found: Inspection, device: string): Report {
+  if (found.size === 0) {
+    const problem = new Failure("DEVICE_TOO_SMALL", `${device} is empty`, "Check the device.");
+    return { state: "refused", warnings: [], problem };
+  }
+  switch (found.kind) {
+    case "ours": {
+      const { header, token } = found;
+      const warnings = warningsAbout(found);
+      return { state: token.state, uuid: header.uuid, disk: describeDisk(found), warnings };
+    }
+    case "refused": {
+      const { uuid, failure, fingerprint } = found;
+      return { state: "refused", uuid, warnings: [], problem: failure, fingerprint };
+    }
+    default:
+      return { state: found.kind, warnings: [] };
+  }
+}
+
+function describeDisk({ header, token }: OurDisk) {
+  const { version, name, cluster, identity, identityKey, pool, filesystem } = token;
+  const integrity = hasIntegrity(header.metadata);
+  const keyslots = Object.keys(header.metadata.keyslots).map(Number);
+  return { version, name, cluster, identity, identityKey, pool, filesystem, integrity, keyslots };
+}
+
+function warningsAbout({ copies, header, token, size }: OurDisk & { size: number }): string[] {
+  const warnings = [];
+  if (copies.other !== "same") {
+    warnings.push(`${describeBadCopy(copies)}, and the agent would repair from it`);
+  }
+  if (size > token.deviceBytes && hasIntegrity(header.metadata)) {
+    warnings.push("the device has grown, but a disk with integrity keeps its size");
+  }
+  return warnings;
+}

@@ -1,0 +1,83 @@
+// The process that stands for one node's hardware. It leads a process group, in the node's folder,
+// so that one signal is a power cut.
+import { spawn } from "node:child_process";
+import { hash } from "node:crypto";
+import { writeFile } from "node:fs/promises";
+import { asFailure, Failure } from "../../lib/base/failure.ts";
+import { toolPath } from "../../lib/base/tool.ts";
+import { pause, waitFor } from "../../lib/base/wait.ts";
+import { exists, readJson } from "../../lib/files/read.ts";
+import { PORTS } from "../../lib/net/endpoint.ts";
+import { extendPcr } from "../../lib/tpm/extend.ts";
+import type { ExitStatus, Invocation } from "../invocation.ts";
+import {
+  AGENT_CONFIG,
+  BOOT_PLAN,
+  type BootPlan,
+  bootPlanSchema,
+  SERVICE_FOLDER,
+  TPM_SOCKET,
+} from "./boot-plan.ts";
+import { commandPath } from "./dist.ts";
+import { isReady } from "./probe.ts";
+import { QEMU } from "./vm/host.ts";
+
+const RESTART_DELAY_MS = 1000;
+const FOR_EVER = { timeoutMs: Number.POSITIVE_INFINITY, intervalMs: 100 };
+
+type ProcessPlan = Extract<BootPlan, { kind: "process" }>;
+
+export async function runMachine({ output }: Invocation): Promise<ExitStatus> {
+  const next = "Use `constellation mini up`.";
+  const plan = await readJson(BOOT_PLAN, { schema: bootPlanSchema, next });
+  if (plan.tiedToParent) process.stdin.on("close", cutPower).resume();
+  await Promise.race([run("swtpm", plan.swtpm), boot(plan)]).catch((error: unknown) => {
+    output.failure(asFailure(error));
+  });
+  return cutPower();
+}
+
+function cutPower(): ExitStatus {
+  process.kill(-process.pid, "SIGKILL");
+  return 1;
+}
+
+async function boot(plan: BootPlan): Promise<void> {
+  await waitFor("swtpm", () => exists(TPM_SOCKET), { timeoutMs: 30_000, intervalMs: 10 });
+  if (plan.kind === "vm") return run(QEMU, plan.qemu);
+  await simulateFirmware(plan);
+  await writeFile(AGENT_CONFIG, JSON.stringify(plan.agentConfig));
+  await Promise.all([keepRunning(plan.agent), runJoinServiceWhenUnlocked(plan)]);
+}
+
+/** Extends the registers that a real boot would: 4 with the kernel, 9 with its command line. */
+async function simulateFirmware({ commandLine }: ProcessPlan): Promise<void> {
+  const measure = (index: number, text: string) =>
+    extendPcr(`unix:${TPM_SOCKET}`, index, hash("sha256", text, "buffer"));
+  await measure(4, "a simulated kernel");
+  await measure(9, commandLine);
+}
+
+async function runJoinServiceWhenUnlocked({ ip, joinService }: ProcessPlan): Promise<void> {
+  await waitFor("the agent", () => isReady({ host: ip, port: PORTS.agentHealth }), FOR_EVER);
+  await waitFor("the JoinService's files", () => exists(SERVICE_FOLDER), FOR_EVER);
+  await keepRunning(joinService);
+}
+
+async function keepRunning(args: string[]): Promise<never> {
+  for (;;) {
+    await run(process.execPath, [commandPath(), ...args]);
+    await pause(RESTART_DELAY_MS);
+  }
+}
+
+function run(program: string, args: string[]): Promise<void> {
+  const env = { ...process.env, PATH: toolPath() };
+  return new Promise((resolve, reject) => {
+    spawn(program, args, { env, stdio: ["ignore", "inherit", "inherit"] })
+      .on("exit", () => resolve())
+      .on("error", ({ message }) =>
+        reject(new Failure("TOOL_MISSING", message, `Install ${program}.`)),
+      );
+  });
+}

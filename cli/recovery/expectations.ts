@@ -1,0 +1,25 @@
+import * as z from "zod";
+import { fleetOf, type Snapshot } from "../../lib/admission/snapshot.ts";
+import { hexOf } from "../../lib/base/names.ts";
+import { parseFlag } from "../../lib/base/parse.ts";
+import type { Cluster } from "../../lib/keys/cluster.ts";
+import type { Workspace } from "../workspace/workspace.ts";
+import type { Expectations } from "./judge.ts";
+
+export type Knowledge = Pick<Snapshot, "policies" | "nodes">;
+
+export const NO_KNOWLEDGE: Knowledge = { policies: [], nodes: [] };
+
+export async function expectationsOf(
+  workspace: Workspace,
+  cluster: Cluster,
+  knowledge: Knowledge,
+  accept: string[] = [],
+): Promise<Expectations> {
+  return {
+    clusterId: cluster.id,
+    fleet: fleetOf(knowledge),
+    measurements: await workspace.expectedMeasurements(),
+    accepted: parseFlag(z.array(hexOf(32)), accept, "--accept"),
+  };
+}

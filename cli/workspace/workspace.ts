@@ -1,0 +1,155 @@
+import { mkdir } from "node:fs/promises";
+import { join, resolve } from "node:path";
+import { isMap, parseDocument, Scalar, stringify } from "yaml";
+import * as z from "zod";
+import { type Measurements, measurementsSchema } from "../../lib/admission/measurements.ts";
+import { type Snapshot, snapshotSchema, takeSnapshot } from "../../lib/admission/snapshot.ts";
+import { Failure } from "../../lib/base/failure.ts";
+import { parse } from "../../lib/base/parse.ts";
+import { exists, readDocument, readJson, readText } from "../../lib/files/read.ts";
+import { createFile, replaceFile, toJsonText, unwritable } from "../../lib/files/write.ts";
+import { type Cluster, clusterOf, requireSameCluster } from "../../lib/keys/cluster.ts";
+import { MasterSecret, readMasterSecret } from "../../lib/keys/master-secret.ts";
+import { type Endpoint, endpointField } from "../../lib/net/endpoint.ts";
+import {
+  formatStateFile,
+  MASTER_SECRET_FILE,
+  readStateFile,
+  STATE_FILE,
+  type State,
+} from "../../lib/workspace/state-file.ts";
+
+const CONFIG_FILE = "constellation-conf.yaml";
+export const SNAPSHOT_FILE = "constellation-snapshot.json";
+
+const configSchema = z.object({
+  version: z.literal("v4"),
+  attestation: z
+    .object({ qemuVTPM: z.object({ measurements: measurementsSchema.nullish() }).nullish() })
+    .nullish(),
+});
+
+/** The owner's folder of cluster files. */
+export class Workspace {
+  readonly folder: string;
+
+  constructor(folder = ".") {
+    this.folder = resolve(folder);
+  }
+
+  path(...names: string[]): string {
+    return join(this.folder, ...names);
+  }
+
+  /** Makes the files that are missing, and gives their names. It never replaces a master secret. */
+  async initialise(name: string): Promise<string[]> {
+    await mkdir(this.folder, { recursive: true, mode: 0o700 }).catch((error: unknown) => {
+      throw unwritable(this.folder, error);
+    });
+    const made: string[] = [];
+    const make = async (file: string, content: () => Promise<string>) => {
+      if (await exists(this.path(file))) return;
+      await createFile(this.path(file), await content());
+      made.push(file);
+    };
+    await make(MASTER_SECRET_FILE, () => this.#newMasterSecret());
+    await make(STATE_FILE, async () => formatStateFile(await this.cluster(), name));
+    await make(CONFIG_FILE, async () => formatConfig(name));
+    await this.#recordClusterValues();
+    return made;
+  }
+
+  masterSecret(file = this.path(MASTER_SECRET_FILE)): Promise<MasterSecret> {
+    return readMasterSecret(file);
+  }
+
+  /** Refuses a master secret that the state file shows to be another cluster's. */
+  async cluster(masterSecretFile?: string): Promise<Cluster> {
+    const secret = await this.masterSecret(masterSecretFile);
+    return clusterOf(secret, (await this.state())?.clusterValues);
+  }
+
+  async state(): Promise<State | undefined> {
+    const path = this.path(STATE_FILE);
+    return (await exists(path)) ? readStateFile(path) : undefined;
+  }
+
+  async defaultEndpoint(port: number): Promise<Endpoint> {
+    const host = (await this.state())?.infrastructure?.clusterEndpoint;
+    const path = this.path(STATE_FILE);
+    const next = "Give the endpoint with -e, or the workspace with -C.";
+    if (!host) throw new Failure("USAGE", `no endpoint is given, and none is in ${path}`, next);
+    const what = `${path}: infrastructure.clusterEndpoint`;
+    return parse(endpointField(port), host, { what, code: "FILE_INVALID", next });
+  }
+
+  setClusterHost(host: string): Promise<void> {
+    return this.#updateState("infrastructure", { clusterEndpoint: host, inClusterEndpoint: host });
+  }
+
+  /** What the owner expects of every node, whatever the cluster's policies say. */
+  async expectedMeasurements(): Promise<Measurements> {
+    const path = this.path(CONFIG_FILE);
+    if (!(await exists(path))) return {};
+    const config = await readDocument(path, { schema: configSchema, next: "Correct the file." });
+    return config.attestation?.qemuVTPM?.measurements ?? {};
+  }
+
+  async snapshot(cluster: Cluster): Promise<Snapshot | undefined> {
+    const path = this.path(SNAPSHOT_FILE);
+    if (!(await exists(path))) return undefined;
+    const next = "Restore it, or delete it and confirm each node with --accept.";
+    const snapshot = await readJson(path, {
+      schema: snapshotSchema,
+      next,
+      maxBytes: 64 * 1024 ** 2,
+    });
+    requireSameCluster(cluster.id, snapshot.clusterId, path);
+    return snapshot;
+  }
+
+  saveSnapshot(cluster: Cluster, content: Pick<Snapshot, "policies" | "nodes">): Promise<void> {
+    return replaceFile(this.path(SNAPSHOT_FILE), toJsonText(takeSnapshot(cluster.id, content)));
+  }
+
+  async #newMasterSecret(): Promise<string> {
+    const inUse = (await this.state())?.clusterValues?.clusterID;
+    if (!inUse && !(await exists(this.path(SNAPSHOT_FILE))))
+      return MasterSecret.generate().export();
+    throw new Failure(
+      "MASTER_SECRET_MISMATCH",
+      `${this.folder} belongs to a cluster, but ${MASTER_SECRET_FILE} is missing`,
+      "Restore that file: a new one would open none of its disks. For a new cluster, use -C.",
+    );
+  }
+
+  async #recordClusterValues(): Promise<void> {
+    const { id, measurementSalt } = await this.cluster();
+    if ((await this.state())?.clusterValues?.clusterID) return;
+    const values = {
+      clusterID: id.toString("hex"),
+      measurementSalt: measurementSalt.toString("hex"),
+    };
+    await this.#updateState("clusterValues", values);
+  }
+
+  /** Keeps the comments, and the keys that only Constellation uses. */
+  async #updateState(section: string, values: Record<string, string>): Promise<void> {
+    const path = this.path(STATE_FILE);
+    const document = parseDocument(await readText(path, "Restore it."), { schema: "failsafe" });
+    if (!isMap(document.get(section))) document.set(section, document.createNode({}));
+    for (const [key, value] of Object.entries(values)) {
+      document.setIn([section, key], Object.assign(new Scalar(value), { type: "QUOTE_DOUBLE" }));
+    }
+    await replaceFile(path, document.toString({ lineWidth: 0 }));
+  }
+}
+
+/** Constellation's format, which its own command reads strictly. */
+function formatConfig(name: string): string {
+  const comment =
+    "# Registers listed here are demanded of every node by `constellation recover`.\n";
+  return (
+    comment + stringify({ version: "v4", name, attestation: { qemuVTPM: { measurements: {} } } })
+  );
+}
