@@ -19,7 +19,6 @@ const PBKDF_OPTIONS = {
   ],
   pbkdf2: ["--pbkdf=pbkdf2", "--pbkdf-force-iterations=1000"],
 };
-const KEYSLOT_OPTIONS = ["--hash=sha256", `--keyslot-cipher=${CIPHER}`, "--keyslot-key-size=512"];
 
 export interface Target {
   device: string;
@@ -38,7 +37,7 @@ export async function luksFormat(target: Target, uuid: string, key: Buffer, disk
     "--luks2-metadata-size=16k",
     ...(disk.integrity ? ["--integrity=hmac-sha256", "--integrity-no-wipe"] : []),
   ];
-  const keyslot = [...KEYSLOT_OPTIONS, ...PBKDF_OPTIONS[disk.pbkdf], ...KEY_FROM_STDIN];
+  const keyslot = ["--hash=sha256", ...PBKDF_OPTIONS[disk.pbkdf], ...KEY_FROM_STDIN];
   const where = [`--header=${target.headerFile}`, target.device];
   await runTool("cryptsetup", ["luksFormat", "-q", ...layout, ...keyslot, ...where], {
     input: key,
@@ -60,7 +59,7 @@ export async function keyslotOf(headerFile: string, key: Buffer): Promise<string
 }
 
 export async function addKeyslot(headerFile: string, keys: [Buffer, Buffer], disk: DiskConfig) {
-  const keyslot = [...KEYSLOT_OPTIONS, ...PBKDF_OPTIONS[disk.pbkdf]];
+  const keyslot = ["--hash=sha256", ...PBKDF_OPTIONS[disk.pbkdf]];
   // cryptsetup reads the existing key and then the new one, each by its size.
   const bothKeys = [...KEY_FROM_STDIN, `--new-keyfile-size=${KEY_BYTES}`, headerFile, "-"];
   const input = Buffer.concat(keys);
