@@ -83,7 +83,8 @@ node_agent() {
 
 join_service() {
   constellation join-service --master-secret $service/constellation-mastersecret.json \
-    --state $service/constellation-state.yaml --store $service/store --seed-control-planes
+    --state $service/constellation-state.yaml --store $service/store --seed-control-planes \
+    --health-listen 0.0.0.0
 }
 
 start_workload() {
