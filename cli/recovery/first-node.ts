@@ -52,7 +52,9 @@ export async function initialiseNode(
   // The owner's own copy goes first: if anything fails later, `recover` still knows the node.
   await workspace.saveSnapshot(cluster, content);
   const files = seed ? joinServiceSeed(cluster, content) : [];
-  const opened = await node.unlock(issueTicket(cluster, judgement.grant, files));
+  // A node that is up has marked itself, and whoever now holds its TPM must get nothing.
+  const opened =
+    !node.unlocked && (await node.unlock(issueTicket(cluster, judgement.grant, files)));
   return { name, identity, disks: uuids, result: opened ? "initialised" : "already-unlocked" };
 }
 

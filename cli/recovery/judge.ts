@@ -52,9 +52,10 @@ export function judge(
     const disks = bindDisks(request, decision.appraisal?.policy);
     return { verdict: "granted", grant: { identity: claims.identity, name, role, disks }, checks };
   }
+  const aside = unlocked ? " (it says that it is unlocked already)" : "";
   const problem = new Failure(
     refusal?.code ?? "POLICY_MISMATCH",
-    `the node fails attestation: ${failed.map((check) => check.name).join(", ")}`,
+    `the node fails attestation: ${failed.map((check) => check.name).join(", ")}${aside}`,
     `If the machine is yours and you expect this, run the command again with --accept ${digest}`,
   );
   return { verdict: "unconfirmed", digest, problem, checks };
@@ -77,14 +78,19 @@ function ownerChecks({ claims }: Application, { measurements, rebind }: Expectat
   return [...checks, { name: "disk.rebind", ok: false, detail: `moves ${move}`, actual: move }];
 }
 
-/** Covers the machine, its boot, what it asks for, and each way in which it falls short. */
+/**
+ * Covers the machine, its boot, what it asks for, and each way in which it falls short. Approval
+ * is left out, since the digest vouches for the identity, and `init` records that as it goes.
+ */
 function digestOf({ claims, request }: Application, failed: Check[]): string {
   const { name, role, disks } = request;
   const content = {
     identity: claims.identity,
     pcrs: BOOT_PCRS.map((index) => claims.pcrs.get(index)),
     request: [name, role, disks.map(({ uuid, binding }) => [uuid, poolIn(binding)])],
-    failed: failed.map((check) => [check.name, check.actual]),
+    failed: failed
+      .filter((check) => check.name !== "node.approved")
+      .map((check) => [check.name, check.actual]),
   };
   return createHash("sha256").update(JSON.stringify(content)).digest("hex");
 }
