@@ -7,10 +7,12 @@ import { readText } from "../../lib/files/read.ts";
 import { type Endpoint, endpointField, formatEndpoint, PORTS } from "../../lib/net/endpoint.ts";
 import type { ExitStatus, Invocation } from "../invocation.ts";
 import type { Output } from "../output.ts";
+import { discover } from "../recovery/discover.ts";
 import { expectationsOf, NO_KNOWLEDGE } from "../recovery/expectations.ts";
+import { describeMissing, isEmpty } from "../recovery/goal.ts";
 import { quorumOf, summarise } from "../recovery/summary.ts";
-import { discover, type Sweep, visitAll } from "../recovery/sweep.ts";
-import { isSuccess, type Visit } from "../recovery/visit.ts";
+import { type Sweep, visitAll } from "../recovery/sweep.ts";
+import { isSuccess } from "../recovery/visit.ts";
 import { Workspace } from "../workspace/workspace.ts";
 
 interface Flags {
@@ -35,7 +37,7 @@ export async function recover(
   flags: Flags,
 ): Promise<ExitStatus> {
   const workspace = new Workspace(workspaceFolder);
-  const { onlyDisks, rebind, expected, concurrency, waitMs } = parseSettings(flags);
+  const { goal, rebind, concurrency, waitMs } = parseSettings(flags);
   const endpoints = await endpointsFrom(flags, workspace);
   const cluster = await workspace.cluster(flags.masterSecret);
   const snapshot = await workspace.snapshot(cluster);
@@ -50,19 +52,17 @@ export async function recover(
     ...(await expectationsOf(workspace, cluster, known, flags.accept)),
     rebind,
   };
-  const plan = { cluster, expectations, onlyDisks, dryRun: flags.dryRun ?? false };
-  const sweep = { plan, concurrency, waitUntil: performance.now() + waitMs, ...narrator(output) };
+  const plan = { cluster, expectations, onlyDisks: goal.disks, dryRun: flags.dryRun ?? false };
+  const waitUntil = performance.now() + waitMs;
+  const sweep = { plan, goal, concurrency, waitUntil, ...narrator(output) };
   const [only, ...more] = endpoints;
-  const visits =
-    only && more.length === 0
-      ? withoutBystanders(await discover(only, expected, sweep))
-      : await visitAll(endpoints, sweep);
+  const { visits, missing } =
+    only && more.length === 0 ? await discover(only, sweep) : await visitAll(endpoints, sweep);
 
   const quorum = quorumOf(known.nodes, visits);
-  const lines = summarise(visits, quorum);
-  if (visits.length < expected) lines.push(`Only ${visits.length} of ${expected} nodes answered.`);
-  const ok = visits.length >= expected && visits.every(isSuccess);
-  output.result({ ok, nodes: visits, quorum }, lines);
+  const ok = isEmpty(missing) && visits.every(isSuccess);
+  const lines = [...summarise(visits, quorum), ...describeMissing(missing)];
+  output.result({ ok, nodes: visits, quorum, missing }, lines);
   return ok ? 0 : 1;
 }
 
@@ -74,9 +74,11 @@ function parseSettings(flags: Flags) {
   }
   const timeoutSeconds = parseFlag(count(86_400), flags.timeout, "--timeout");
   return {
-    onlyDisks,
+    goal: {
+      nodes: parseFlag(count(1000).optional(), flags.expect, "--expect") ?? 0,
+      disks: onlyDisks,
+    },
     rebind: from ? { from, disks: onlyDisks } : undefined,
-    expected: parseFlag(count(1000), flags.expect ?? 1, "--expect"),
     concurrency: parseFlag(count(1000), flags.concurrency, "--concurrency"),
     waitMs: flags.wait ? timeoutSeconds * 1000 : 0,
   };
@@ -103,22 +105,17 @@ async function readEndpoints(path: string): Promise<Endpoint[]> {
   return endpoints;
 }
 
-/** Behind a load balancer, the nodes with other disks are not what --disk-uuid asked about. */
-function withoutBystanders(visits: Visit[]): Visit[] {
-  const wanted = visits.filter(({ result }) => result !== "skipped");
-  return wanted.length > 0 ? wanted : visits;
-}
-
 function narrator(output: Output): Pick<Sweep, "onResult" | "onWaiting"> {
   const said = new Set<string>();
   return {
     onResult({ result }) {
       if (result === "recovered") output.early("Pushed recovery key.");
     },
-    onWaiting(visits) {
-      const lines = visits.map(
-        ({ endpoint, problem }) => `Waiting for ${endpoint}: ${problem?.message}`,
-      );
+    onWaiting(visits, missing) {
+      const lines = [
+        ...visits.map(({ endpoint, problem }) => `Waiting for ${endpoint}: ${problem?.message}`),
+        ...(missing ? describeMissing(missing).map((line) => `Waiting. ${line}`) : []),
+      ];
       output.progress(...lines.filter((line) => !said.has(line)));
       for (const line of lines) said.add(line);
     },
