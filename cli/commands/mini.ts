@@ -62,8 +62,11 @@ export async function demo(
     mini = await createCluster(workspace, { ...shape, vm }, { signal, tiedToParent: true });
     await tellStory(mini, say);
   } catch (error) {
-    if (!signal.aborted) throw error;
-    throw new Failure("MINI_FAILED", "the demo was interrupted", "Nothing is left of it.");
+    if (signal.aborted) {
+      throw new Failure("MINI_FAILED", "the demo was interrupted", "Nothing is left of it.");
+    }
+    if (mini) await showConsoles(mini, output);
+    throw error;
   } finally {
     await mini?.powerOff();
     await rm(workspace.folder, { recursive: true, force: true });
@@ -134,6 +137,14 @@ export async function down(
     : "Stopped every node. `mini up` starts them again; `mini down --delete` deletes them.";
   output.result({ stopped: mini.nodes.map(({ name }) => name), deleted: !!flags.delete }, [line]);
   return 0;
+}
+
+/** The demo deletes its folder even when it fails. */
+async function showConsoles(mini: MiniCluster, output: Output): Promise<void> {
+  for (const node of mini.nodes) {
+    const lines = await mini.lastConsoleLines(node, 10);
+    output.progress("", `The console of ${node.name} ended with:`, ...lines);
+  }
 }
 
 function shapeOf({ controlPlanes = "1", workers = "1" }: ShapeFlags, fewestWorkers: number) {

@@ -12,19 +12,20 @@ export const RUNTIME_FOLDER = "run";
 export const TPM_SOCKET = `${RUNTIME_FOLDER}/tpm.sock`;
 export const AGENT_CONFIG = `${RUNTIME_FOLDER}/node-agent.json`;
 export const BOOT_PLAN = `${RUNTIME_FOLDER}/boot.json`;
+/** Exists once the node's agent has answered in this boot. */
+export const BOOTED_FLAG = `${RUNTIME_FOLDER}/booted`;
 /** Stands for the mounted disk of a node that is a process. It is a plain folder. */
 export const STATE_FOLDER = "state";
 export const SERVICE_FOLDER = `${STATE_FOLDER}/join-service`;
 
 const words = z.array(z.string());
-const common = { swtpm: words, tiedToParent: z.boolean() };
+const common = { ip: z.ipv4(), swtpm: words, tiedToParent: z.boolean() };
 
 export const bootPlanSchema = z.discriminatedUnion("kind", [
   z.object({ kind: z.literal("vm"), ...common, qemu: words }),
   z.object({
     kind: z.literal("process"),
     ...common,
-    ip: z.ipv4(),
     commandLine: z.string(),
     agentConfig: z.unknown(),
     agent: words,
@@ -40,20 +41,18 @@ export interface Boot {
 }
 
 export function planBoot(layout: Layout, node: MiniNode, folder: string, boot: Boot): BootPlan {
-  const { tiedToParent } = boot;
   const config = measuredConfig(layout, node);
   const encoded = Buffer.from(JSON.stringify(config)).toString("base64url");
   const kernelArguments = [`constellation.config=${encoded}`, ...boot.kernelArguments];
   const mode = layout.vm ? "qemu" : "commands";
   const swtpm = swtpmArguments({ stateFolder: "tpm", socket: TPM_SOCKET, mode });
+  const hardware = { ip: node.ip, swtpm, tiedToParent: boot.tiedToParent };
   if (layout.vm) {
-    return { kind: "vm", swtpm, tiedToParent, qemu: qemuFor(layout.vm, node, kernelArguments) };
+    return { kind: "vm", ...hardware, qemu: qemuFor(layout.vm, node, kernelArguments) };
   }
   return {
     kind: "process",
-    swtpm,
-    tiedToParent,
-    ip: node.ip,
+    ...hardware,
     commandLine: kernelArguments.join(" "),
     agentConfig: { ...config, ...asProcess(node, folder) },
     agent: ["node-agent", "--no-map", "--config", AGENT_CONFIG, "--name", node.name],
@@ -63,12 +62,14 @@ export function planBoot(layout: Layout, node: MiniNode, folder: string, boot: B
 
 /** The same for every node of a role, so that one policy fits them all. */
 function measuredConfig(layout: Layout, { role }: MiniNode) {
+  // Argon2id takes seconds under emulation, and a format runs it four times. The keys are random.
+  const pbkdf = layout.vm?.accelerator === "tcg" ? "pbkdf2" : undefined;
   return {
     version: 1,
     clusterPublicKey: layout.clusterPublicKey,
     role,
     joinServices: withRole(layout, "control-plane").map(({ ip }) => ip),
-    disks: [{ name: "state", device: { serial: "state" }, mountPoint: `/${STATE_FOLDER}` }],
+    disks: [{ name: "state", device: { serial: "state" }, mountPoint: `/${STATE_FOLDER}`, pbkdf }],
     joinServiceFolder: role === "control-plane" ? `/${SERVICE_FOLDER}` : undefined,
     healthListen: "0.0.0.0",
     maxRetrySeconds: layout.vm ? 2 : 1,

@@ -18,7 +18,7 @@ import {
   noCluster,
   withRole,
 } from "./layout.ts";
-import { isPoweredOn, powerOff, powerOn } from "./power.ts";
+import { hasBooted, isPoweredOn, powerOff, powerOn } from "./power.ts";
 import { agentStatus, isReady } from "./probe.ts";
 
 export type Phase = "Ready" | "WaitingForKey" | "Refused" | "Stopped";
@@ -148,7 +148,8 @@ export class MiniCluster {
 
   /** A node whose agent does not answer yet counts as stopped. */
   async report(node: MiniNode): Promise<NodeReport> {
-    const agent = (await isPoweredOn(this.folderOf(node))) ? await agentStatus(node.ip) : undefined;
+    const isUp = await hasBooted(this.folderOf(node));
+    const agent = isUp ? await agentStatus(node.ip, this.options) : undefined;
     const disk = agent?.disks[0];
     return {
       name: node.name,
@@ -161,8 +162,10 @@ export class MiniCluster {
     };
   }
 
-  async #servesIfControlPlane({ role, ip }: MiniNode): Promise<boolean> {
-    return role !== "control-plane" || isReady({ host: ip, port: PORTS.joinServiceHealth });
+  async #servesIfControlPlane(node: MiniNode): Promise<boolean> {
+    if (node.role !== "control-plane") return true;
+    const health = { host: node.ip, port: PORTS.joinServiceHealth };
+    return (await hasBooted(this.folderOf(node))) && isReady(health, this.options);
   }
 
   async #uuidOnDisk(node: MiniNode): Promise<string | null> {
@@ -172,13 +175,18 @@ export class MiniCluster {
     return (await readCopies(device))?.current.uuid ?? null;
   }
 
+  async lastConsoleLines(node: MiniNode, count: number): Promise<string[]> {
+    const log = await readFile(this.#consoleOf(node), "utf8").catch(() => "");
+    return log.split(/\r?\n/).filter(Boolean).slice(-count);
+  }
+
   #consoleOf(node: MiniNode): string {
     return join(this.folderOf(node), CONSOLE_FILE);
   }
 
   async #crashed(node: MiniNode): Promise<Failure> {
-    const log = await readFile(this.#consoleOf(node), "utf8").catch(() => "");
-    return this.#trouble(node, `has stopped: ${log.trim().split(/\r?\n/).slice(-3).join(" | ")}`);
+    const lastWords = await this.lastConsoleLines(node, 3);
+    return this.#trouble(node, `has stopped: ${lastWords.join(" | ")}`);
   }
 
   #trouble(node: MiniNode, what: string): Failure {

@@ -90,8 +90,10 @@ async function cutAllPower({ mini, say }: Stage): Promise<void> {
 async function recoverCluster(stage: Stage): Promise<void> {
   const { mini, say } = stage;
   const command = [commandPath(), "recover", "-C", mini.workspace.folder];
-  const { stdout } = await runTool(process.execPath, command, { signal: mini.options.signal });
-  for (const line of stdout.split("\n").filter(Boolean)) say.progress(`| ${line}`);
+  const options = { signal: mini.options.signal, allow: [1] };
+  const { status, stdout, stderr } = await runTool(process.execPath, command, options);
+  for (const line of `${stderr}\n${stdout}`.split("\n").filter(Boolean)) say.progress(`| ${line}`);
+  check(status === 0, "`constellation recover` succeeds");
   await mini.waitUntilReady();
   for (const node of mini.nodes) await checkData(stage, node);
 }

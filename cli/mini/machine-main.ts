@@ -13,13 +13,14 @@ import type { ExitStatus, Invocation } from "../invocation.ts";
 import {
   AGENT_CONFIG,
   BOOT_PLAN,
+  BOOTED_FLAG,
   type BootPlan,
   bootPlanSchema,
   SERVICE_FOLDER,
   TPM_SOCKET,
 } from "./boot-plan.ts";
 import { commandPath } from "./dist.ts";
-import { isReady } from "./probe.ts";
+import { agentStatus, isReady } from "./probe.ts";
 import { QEMU } from "./vm/host.ts";
 
 const RESTART_DELAY_MS = 1000;
@@ -44,7 +45,17 @@ function cutPower(): ExitStatus {
 
 async function boot(plan: BootPlan): Promise<void> {
   await waitFor("swtpm", () => exists(TPM_SOCKET), { timeoutMs: 30_000, intervalMs: 10 });
-  if (plan.kind === "vm") return run(QEMU, plan.qemu);
+  const running = plan.kind === "vm" ? run(QEMU, plan.qemu) : runAsProcesses(plan);
+  await Promise.race([running, flagWhenBooted(plan).then(() => running)]);
+}
+
+/** QEMU accepts a connection for a machine that is still booting, and then says nothing. */
+async function flagWhenBooted({ ip }: BootPlan): Promise<void> {
+  await waitFor("the agent", () => agentStatus(ip, { timeoutMs: 3000 }), FOR_EVER);
+  await writeFile(BOOTED_FLAG, "");
+}
+
+async function runAsProcesses(plan: ProcessPlan): Promise<void> {
   await simulateFirmware(plan);
   await writeFile(AGENT_CONFIG, JSON.stringify(plan.agentConfig));
   await Promise.all([keepRunning(plan.agent), runJoinServiceWhenUnlocked(plan)]);

@@ -18,8 +18,10 @@ export function readNote(mini: MiniCluster, node: MiniNode): Promise<string> {
 
 /** The workload starts a moment after the disk is mounted. */
 function callWorkload(mini: MiniCluster, node: MiniNode, body?: string): Promise<string> {
-  const call = () => httpCall({ host: node.ip, port: WORKLOAD_PORT }, "/cgi-bin/note", body);
-  const options = { timeoutMs: 60_000, intervalMs: 200, signal: mini.options.signal };
+  const { signal } = mini.options;
+  const workload = { host: node.ip, port: WORKLOAD_PORT };
+  const call = () => httpCall(workload, "/cgi-bin/note", { body, signal });
+  const options = { timeoutMs: 60_000, intervalMs: 200, signal };
   return waitFor(`the workload of ${node.name}`, call, options);
 }
 

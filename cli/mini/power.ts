@@ -13,7 +13,8 @@ import { Socket } from "node:net";
 import { join } from "node:path";
 import { errnoOf } from "../../lib/base/failure.ts";
 import { waitFor } from "../../lib/base/wait.ts";
-import { BOOT_PLAN, type BootPlan, RUNTIME_FOLDER } from "./boot-plan.ts";
+import { exists } from "../../lib/files/read.ts";
+import { BOOT_PLAN, BOOTED_FLAG, type BootPlan, RUNTIME_FOLDER } from "./boot-plan.ts";
 import { commandPath } from "./dist.ts";
 import { CONSOLE_FILE } from "./layout.ts";
 
@@ -47,6 +48,10 @@ export async function powerOff(folder: string): Promise<void> {
 
 export async function isPoweredOn(folder: string): Promise<boolean> {
   return (await runningGroup(folder)) !== undefined;
+}
+
+export async function hasBooted(folder: string): Promise<boolean> {
+  return (await exists(join(folder, BOOTED_FLAG))) && isPoweredOn(folder);
 }
 
 /** A process ID may have been reused, so the group counts only if it works in the node's folder. */
