@@ -3,11 +3,12 @@ import { formatBytes } from "../../lib/base/text.ts";
 import { describeBadCopy } from "../../lib/disk/header.ts";
 import { type Inspection, inspectDevice, type OurDisk } from "../../lib/disk/inspect.ts";
 import { hasIntegrity } from "../../lib/disk/profile.ts";
+import { sizeProblem } from "../../lib/disk/size.ts";
 import type { ExitStatus, Invocation } from "../invocation.ts";
 import { fields } from "../output.ts";
 
 const MEANINGS = {
-  blank: "blank; the agent would format it",
+  blank: "blank; the agent may format it",
   claimed: "claimed by an agent that has not written a header yet; it would go on formatting",
   formatting: "an unfinished format; the agent would finish it",
   ready: "a state disk; the agent would open it, given its key",
@@ -28,10 +29,9 @@ export async function inspect(
   flags: { integrity?: "on" | "off" },
   [device = ""]: string[],
 ): Promise<ExitStatus> {
-  const found = await inspectDevice(device, {
-    integrity: flags.integrity && flags.integrity === "on",
-  });
-  const report = reportOn(found, device);
+  const integrity = flags.integrity && flags.integrity === "on";
+  const found = await inspectDevice(device, { integrity });
+  const report = reportOn(found, device, integrity);
   const { state, uuid, disk, warnings, problem } = report;
   const lines = fields({
     Device: `${device} (${formatBytes(found.size)})`,
@@ -52,7 +52,7 @@ export async function inspect(
   return problem ? 1 : 0;
 }
 
-function reportOn(found: Inspection, device: string): Report {
+function reportOn(found: Inspection, device: string, integrity = true): Report {
   if (found.size === 0) {
     const problem = new Failure("DEVICE_TOO_SMALL", `${device} is empty`, "Check the device.");
     return { state: "refused", warnings: [], problem };
@@ -67,8 +67,10 @@ function reportOn(found: Inspection, device: string): Report {
       const { uuid, failure, fingerprint } = found;
       return { state: "refused", uuid, warnings: [], problem: failure, fingerprint };
     }
-    default:
-      return { state: found.kind, warnings: [] };
+    default: {
+      const misfit = sizeProblem(device, found.size, { filesystem: "ext4", integrity });
+      return { state: found.kind, warnings: misfit ? [misfit.message] : [] };
+    }
   }
 }
 
@@ -83,6 +85,11 @@ function warningsAbout({ copies, header, token, size }: OurDisk & { size: number
   const warnings = [];
   if (copies.other !== "same") {
     warnings.push(`${describeBadCopy(copies)}, and the agent would repair from it`);
+  }
+  if (token.oldKeyslot !== undefined) {
+    warnings.push(
+      `keyslot ${token.oldKeyslot} is the previous key's, and the agent would erase it`,
+    );
   }
   if (size > token.deviceBytes && hasIntegrity(header.metadata)) {
     warnings.push("the device has grown, but a disk with integrity keeps its size");

@@ -4,15 +4,18 @@
 
 export const CLAIM_BYTES = 512;
 
-/** "wipe" means that the operator gave up the device's old content, some of which may remain. */
-export type Claim = "blank" | "wipe";
+export interface Claim {
+  /** The fingerprint of the content that the operator gave up, some of which may remain. */
+  wipe?: string;
+}
 
-export function encodeClaim(claim: Claim): Buffer {
+export function encodeClaim({ wipe }: Claim): Buffer {
   const sector = Buffer.alloc(CLAIM_BYTES);
-  sector.write(`constellation-ts claim v1 ${claim}\n`);
+  sector.write(`constellation-ts claim v1 ${wipe ? `wipe ${wipe}` : "blank"}\n`);
   return sector;
 }
 
 export function decodeClaim(sector: Buffer): Claim | undefined {
-  return (["blank", "wipe"] as const).find((claim) => encodeClaim(claim).equals(sector));
+  const claim = { wipe: / wipe ([0-9a-f]{64})\n/.exec(sector.toString("latin1"))?.[1] };
+  return encodeClaim(claim).equals(sector) ? claim : undefined;
 }

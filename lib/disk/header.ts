@@ -1,4 +1,3 @@
-import { isDeepStrictEqual } from "node:util";
 import * as names from "../base/names.ts";
 import { parse } from "../base/parse.ts";
 import type { Device } from "./device.ts";
@@ -56,5 +55,5 @@ export function describeBadCopy({ source, other }: Pick<Copies, "source" | "othe
 }
 
 function agree(a: HeaderCopy, b: HeaderCopy): boolean {
-  return a.sequence === b.sequence && a.uuid === b.uuid && isDeepStrictEqual(a.json, b.json);
+  return a.sequence === b.sequence && a.uuid === b.uuid && a.jsonText === b.jsonText;
 }

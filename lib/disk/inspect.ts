@@ -2,11 +2,15 @@ import * as z from "zod";
 import { type Code, Failure } from "../base/failure.ts";
 import { formatBytes, printable } from "../base/text.ts";
 import { describeSignatures, findSignatures, LUKS_SIGNATURE, readEdges } from "./blank.ts";
-import { CLAIM_BYTES, type Claim, decodeClaim } from "./claim.ts";
+import { CLAIM_BYTES, decodeClaim } from "./claim.ts";
 import { Device } from "./device.ts";
 import { type Copies, checkHeader, type Header, readCopies } from "./header.ts";
+import { COPY_BYTES, otherLayout } from "./luks-binary.ts";
 import { hasIntegrity, RESTORE_THE_HEADER } from "./profile.ts";
+import { partialSector } from "./size.ts";
 import { parseToken, TOKEN_TYPE, type Token } from "./token.ts";
+
+const CHECK_THE_DEVICE = "Check that it is the right device.";
 
 export interface OurDisk {
   kind: "ours";
@@ -23,10 +27,11 @@ export interface RefusedDisk {
   uuid?: string;
   /** What an operator writes to have it wiped. A disk with our token has none. */
   fingerprint?: string;
+  /** An agent has begun to wipe it. */
+  isClaimed?: boolean;
 }
 
-export type Contents =
-  { kind: "blank" } | { kind: "claimed"; claim: Claim } | OurDisk | RefusedDisk;
+export type Contents = { kind: "blank" } | { kind: "claimed" } | OurDisk | RefusedDisk;
 export type Inspection = Contents & { size: number };
 
 export interface Expectation {
@@ -42,7 +47,7 @@ export async function inspectDevice(path: string, expected: Expectation): Promis
 
 async function contentsOf(device: Device, expected: Expectation): Promise<Contents> {
   const claim = decodeClaim(await device.read(0, CLAIM_BYTES));
-  if (claim === "wipe") return { kind: "claimed", claim };
+  if (claim?.wipe) return unfinishedWipe(device, claim.wipe);
   const copies = await readCopies(device);
 
   // A claim or a second header copy can outlive another tool's takeover of the device.
@@ -51,15 +56,12 @@ async function contentsOf(device: Device, expected: Expectation): Promise<Conten
     if (others.length > 0) return occupied(device, "DISK_NOT_BLANK", describeSignatures(others));
   }
   if (copies) return withHeader(device, copies, expected);
-  return claim ? { kind: "claimed", claim } : withoutHeader(device);
+  return claim ? { kind: "claimed" } : withoutHeader(device);
 }
 
 async function withoutHeader(device: Device): Promise<Contents> {
   const signatures = await findSignatures(device.path);
-  if (signatures.includes(LUKS_SIGNATURE)) {
-    const found = "a LUKS header that is damaged in both copies, or of another layout";
-    return occupied(device, "DISK_HEADER_DAMAGED", found);
-  }
+  if (signatures.includes(LUKS_SIGNATURE)) return withUnreadableHeader(device);
   if (signatures.length > 0) {
     return occupied(device, "DISK_NOT_BLANK", describeSignatures(signatures));
   }
@@ -67,6 +69,14 @@ async function withoutHeader(device: Device): Promise<Contents> {
   if (used.length === 0) return { kind: "blank" };
   const found = `data in its ${used.join(" and ")} 16 MiB, perhaps ciphertext without its header`;
   return occupied(device, "DISK_NOT_BLANK", found);
+}
+
+async function withUnreadableHeader(device: Device): Promise<RefusedDisk> {
+  const layout = otherLayout(await device.read(0, COPY_BYTES));
+  if (layout) return occupied(device, "DISK_FOREIGN", `${layout}, which this agent did not make`);
+  const advice = "If it is a state disk, restore its header from a backup.";
+  const found = "a LUKS header that is damaged in both copies";
+  return occupied(device, "DISK_HEADER_DAMAGED", found, advice);
 }
 
 async function withHeader(device: Device, copies: Copies, expected: Expectation) {
@@ -85,6 +95,7 @@ async function withHeader(device: Device, copies: Copies, expected: Expectation)
     const token = parseToken(tokenJson, device.path);
     requireIntegrity(device, header, expected);
     requireFullSize(device, token);
+    requireWholeSectors(device, header);
     const { source, other } = copies;
     return { kind: "ours", header, token, tokenId, copies: { source, other } } satisfies OurDisk;
   } catch (failure) {
@@ -116,16 +127,39 @@ function requireFullSize(device: Device, { deviceBytes }: Token): void {
   throw new Failure("DEVICE_TOO_SMALL", `${device.path} has shrunk from ${sizes}`, next);
 }
 
+function requireWholeSectors({ path, size }: Device, header: Header): void {
+  const failure = partialSector(path, size);
+  if (failure && !hasIntegrity(header.metadata)) throw failure;
+}
+
 function headerRefused(device: Device, cause: string): Failure {
   const message = `the LUKS header of ${device.path} is not allowed: ${cause}`;
   return new Failure("DISK_HEADER_REFUSED", message, RESTORE_THE_HEADER);
 }
 
-async function occupied(device: Device, code: Code, found: string): Promise<RefusedDisk> {
+/** The claim alone is no leave to go on: anyone can write one, and the disk may have been moved. */
+function unfinishedWipe(device: Device, fingerprint: string): RefusedDisk {
+  const message = `${device.path} holds what is left of a wipe that an agent began`;
+  const failure = new Failure("DISK_NOT_BLANK", message, howToWipe(fingerprint, CHECK_THE_DEVICE));
+  return { kind: "refused", failure, fingerprint, isClaimed: true };
+}
+
+async function occupied(
+  device: Device,
+  code: Code,
+  found: string,
+  advice = CHECK_THE_DEVICE,
+): Promise<RefusedDisk> {
   const fingerprint = (await readEdges(device)).fingerprint();
-  const next =
-    "It is left as it is. Check that it is the right device. Only if all that it holds may be " +
-    `destroyed, set "wipe: ${fingerprint}" for this disk.`;
-  const failure = new Failure(code, `${device.path} holds ${found}`, next);
+  const failure = new Failure(
+    code,
+    `${device.path} holds ${found}`,
+    howToWipe(fingerprint, advice),
+  );
   return { kind: "refused", failure, fingerprint };
+}
+
+function howToWipe(fingerprint: string, advice: string): string {
+  const wipe = `Only if all that it holds may be destroyed, set "wipe: ${fingerprint}" for this disk.`;
+  return `It is left as it is. ${advice} ${wipe}`;
 }

@@ -14,7 +14,16 @@ const MAGIC: Record<Position, Buffer> = {
   secondary: Buffer.from("SKUL\xba\xbe\x00\x02", "latin1"),
 };
 
-const FIELD = { size: 8, sequence: 16, salt: 104, uuid: 168, offset: 256, checksum: 448 };
+const FIELD = {
+  version: 6,
+  size: 8,
+  sequence: 16,
+  hash: 72,
+  salt: 104,
+  uuid: 168,
+  offset: 256,
+  checksum: 448,
+};
 const SALT_BYTES = 64;
 const UUID_BYTES = 40;
 const CHECKSUM_BYTES = 64;
@@ -27,6 +36,7 @@ export interface HeaderCopy {
   /** The fixed fields as they were read, which keeps a label that an operator has set. */
   fixedFields: Buffer;
   json: unknown;
+  jsonText: string;
 }
 
 export function decodeCopy(bytes: Buffer, position: Position): HeaderCopy | undefined {
@@ -34,21 +44,35 @@ export function decodeCopy(bytes: Buffer, position: Position): HeaderCopy | unde
     bytes.subarray(0, MAGIC[position].length).equals(MAGIC[position]) &&
     bytes.readBigUInt64BE(FIELD.size) === BigInt(COPY_BYTES) &&
     bytes.readBigUInt64BE(FIELD.offset) === BigInt(OFFSETS[position]) &&
+    textOf(bytes.subarray(FIELD.hash, FIELD.salt)) === "sha256" &&
     checksumOf(bytes).equals(bytes.subarray(FIELD.checksum, FIELD.checksum + 32));
   if (!intact) return undefined;
+  const jsonText = textOf(bytes.subarray(JSON_OFFSET));
   try {
     return {
       uuid: textOf(bytes.subarray(FIELD.uuid, FIELD.uuid + UUID_BYTES)),
       sequence: bytes.readBigUInt64BE(FIELD.sequence),
       fixedFields: bytes.subarray(0, FIELD.checksum),
-      json: JSON.parse(textOf(bytes.subarray(JSON_OFFSET))),
+      json: JSON.parse(jsonText),
+      jsonText,
     };
   } catch {
     return undefined;
   }
 }
 
-export function encodeCopy(copy: Omit<HeaderCopy, "uuid">, position: Position): Buffer {
+/** Names the kind of LUKS header that starts with these bytes, if it is not the kind read here. */
+export function otherLayout(bytes: Buffer): string | undefined {
+  if (bytes.compare(MAGIC.primary, 0, FIELD.version, 0, FIELD.version) !== 0) return undefined;
+  if (bytes.readUInt16BE(FIELD.version) === 1) return "a LUKS1 header";
+  const isLarger = bytes.readBigUInt64BE(FIELD.size) > COPY_BYTES;
+  return isLarger ? "a LUKS2 header with a larger metadata area" : undefined;
+}
+
+export function encodeCopy(
+  copy: Omit<HeaderCopy, "uuid" | "jsonText">,
+  position: Position,
+): Buffer {
   const json = Buffer.from(JSON.stringify(copy.json));
   if (json.length >= COPY_BYTES - JSON_OFFSET) {
     const next = "Remove a keyslot or a token that you have added to it.";

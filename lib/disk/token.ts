@@ -20,6 +20,8 @@ const fields = z.object({
   /** While formatting: what comes next, and how many bytes have valid integrity tags. */
   nextStep: z.enum(["initialise-tags", "make-filesystem"]).optional(),
   initialisedBytes: z.int().min(0).optional(),
+  /** While the disk moves to a new key: the old key's keyslot, which is yet to be erased. */
+  oldKeyslot: z.int().min(0).max(31).optional(),
   name: names.dnsLabel,
   filesystem: z.enum(FILESYSTEMS),
   deviceBytes: z.int().min(0),

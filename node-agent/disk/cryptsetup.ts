@@ -45,7 +45,7 @@ export async function luksFormat(target: Target, uuid: string, key: Buffer, disk
 }
 
 /** The keyslot that `key` opens, if any. */
-export async function keyslotOf(headerFile: string, key: Buffer): Promise<string | undefined> {
+export async function keyslotOf(headerFile: string, key: Buffer): Promise<number | undefined> {
   const args = ["open", "--test-passphrase", "--verbose", ...KEY_FROM_STDIN, headerFile];
   const { status, stdout } = await runTool("cryptsetup", args, {
     input: key,
@@ -53,7 +53,7 @@ export async function keyslotOf(headerFile: string, key: Buffer): Promise<string
   });
   if (status === WRONG_KEY_STATUS) return undefined;
   const keyslot = /^Key slot (\d+) unlocked/m.exec(stdout)?.[1];
-  if (keyslot) return keyslot;
+  if (keyslot) return Number(keyslot);
   const message = "cryptsetup did not say which keyslot it opened";
   throw new Failure("TOOL_FAILED", message, "Use cryptsetup 2.4 or later.");
 }

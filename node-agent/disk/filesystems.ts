@@ -1,9 +1,5 @@
 import { runTool } from "../../lib/base/tool.ts";
-import { MiB } from "../../lib/disk/device.ts";
 import type { Filesystem } from "../../lib/disk/token.ts";
-
-/** With room for the header, the integrity layer and the least that each mkfs accepts. */
-export const MIN_DEVICE_BYTES: Record<Filesystem, number> = { ext4: 32 * MiB, xfs: 384 * MiB };
 
 /** Forced, because a format that was cut off may have left part of a file system. */
 export async function makeFilesystem(type: Filesystem, device: string): Promise<void> {

@@ -29,7 +29,7 @@ export async function stageBytes(file: string, bytes: Buffer): Promise<void> {
 export async function readStagedHeader(file: string): Promise<Header> {
   await using device = await Device.forReading(file);
   const copies = await readCopies(device);
-  if (copies) return checkHeader(device, copies.current);
+  if (copies) return await checkHeader(device, copies.current);
   throw new Failure("TOOL_FAILED", "cryptsetup left no header", "Use cryptsetup 2.4 or later.");
 }
 
@@ -45,8 +45,9 @@ export interface Write {
 
 /**
  * The writes that replace a device's header, in an order that a power cut may end anywhere.
- * New keyslot areas come first, while nothing points at them. The copy that was the source is
- * overwritten only once the other is whole. Old areas go last, when nothing points at them.
+ * Keyslot areas come first: a new one must be whole before a header points at it, and an old one
+ * erased while a header still says where it is. The copy that was the source is overwritten only
+ * once the other is whole.
  */
 export function planHeaderWrites(next: Header, stored?: Stored): Write[] {
   const oldAreas = stored?.header.areas ?? new Map<number, Buffer>();
@@ -59,8 +60,8 @@ export function planHeaderWrites(next: Header, stored?: Stored): Write[] {
   const dropped = [...oldAreas].filter(([offset]) => !next.areas.has(offset));
   return [
     ...added.map(([offset, bytes]) => ({ offset, bytes })),
-    ...order.map((position) => ({ offset: OFFSETS[position], bytes: encodeCopy(copy, position) })),
     ...dropped.map(([offset, { length }]) => ({ offset, bytes: Buffer.alloc(length) })),
+    ...order.map((position) => ({ offset: OFFSETS[position], bytes: encodeCopy(copy, position) })),
   ];
 }
 

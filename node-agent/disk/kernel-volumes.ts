@@ -88,7 +88,7 @@ function mappedPath(name: string): string {
   return `/dev/mapper/${name}`;
 }
 
-/** udev's rules leave a mapping with this prefix alone, so nothing probes unwritten sectors. */
+/** Not the disk's own name, so that an unfinished disk is never taken for an open one. */
 function scratchName(disk: DiskConfig): string {
   return `temporary-cryptsetup-${disk.name}`;
 }

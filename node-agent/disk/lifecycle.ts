@@ -6,17 +6,17 @@
 //
 // With a header there, repair-header, add-keyslot and retire-keyslot come first when needed.
 import { Failure } from "../../lib/base/failure.ts";
-import { formatBytes } from "../../lib/base/text.ts";
 import { type Inspection, inspectDevice, type OurDisk } from "../../lib/disk/inspect.ts";
 import { RESTORE_THE_HEADER } from "../../lib/disk/profile.ts";
+import { sizeProblem } from "../../lib/disk/size.ts";
 import { isSealedBy, type Token } from "../../lib/disk/token.ts";
 import type { DiskConfig } from "../config.ts";
 import { keyslotOf } from "./cryptsetup.ts";
-import { MIN_DEVICE_BYTES } from "./filesystems.ts";
 import { stageHeader } from "./header-io.ts";
 import * as steps from "./steps.ts";
 
-export type Usable = Exclude<Inspection, { kind: "refused" }> | { kind: "to-wipe"; size: number };
+export type Usable =
+  Exclude<Inspection, { kind: "refused" }> | { kind: "to-wipe" | "wiping"; size: number };
 
 interface Step {
   name: string;
@@ -45,19 +45,23 @@ export async function readDisk(device: string, disk: DiskConfig): Promise<Usable
   if (found.kind === "refused" && (!disk.wipe || found.fingerprint !== disk.wipe)) {
     throw found.failure;
   }
-  requireRoom(found.size, device, disk);
-  return found.kind === "refused" ? { kind: "to-wipe", size: found.size } : found;
+  const misfit = sizeProblem(device, found.size, disk);
+  if (misfit) throw misfit;
+  if (found.kind !== "refused") return found;
+  return { kind: found.isClaimed ? "wiping" : "to-wipe", size: found.size };
 }
 
 async function nextStep(job: steps.Job, found: Usable): Promise<Step> {
   requireTicketFits(job, found);
   switch (found.kind) {
     case "blank":
-      return { name: "claim", run: () => steps.claim(job, "blank") };
+      return { name: "claim", run: () => steps.claim(job, {}) };
     case "to-wipe":
-      return { name: "claim", run: () => steps.claim(job, "wipe") };
+      return { name: "claim", run: () => steps.claim(job, { wipe: job.disk.wipe }) };
     case "claimed":
-      return { name: "write-header", run: () => steps.writeHeader(job, found.size) };
+      return { name: "write-header", run: () => steps.writeHeader(job, found.size, false) };
+    case "wiping":
+      return { name: "write-header", run: () => steps.writeHeader(job, found.size, true) };
     case "ours":
       await stageHeader(job.headerFile, found.header);
       return nextStepWithHeader(job, found);
@@ -69,16 +73,26 @@ async function nextStepWithHeader(job: steps.Job, found: OurDisk): Promise<Step>
   if (found.copies.other !== "same") {
     return { name: "repair-header", run: () => steps.repairHeader(job, found, sealingKey) };
   }
-  if (sealingKey !== job.key.key) {
-    const newKeyOpens = (await keyslotOf(job.headerFile, job.key.key)) !== undefined;
-    return newKeyOpens
-      ? { name: "retire-keyslot", run: () => steps.retireKeyslot(job, found, sealingKey) }
-      : { name: "add-keyslot", run: () => steps.addKeyslot(job, found, sealingKey) };
-  }
+  const keyChange = await nextStepOfKeyChange(job, found, sealingKey);
+  if (keyChange) return keyChange;
   if (found.token.state === "ready") return { name: "map", run: () => steps.map(job, found) };
   return found.token.nextStep === "initialise-tags"
     ? { name: "initialise-tags", run: () => steps.initialiseTags(job, found) }
     : { name: "make-filesystem", run: () => steps.makeFilesystem(job, found) };
+}
+
+async function nextStepOfKeyChange(job: steps.Job, found: OurDisk, sealingKey: Buffer) {
+  const { oldKeyslot } = found.token;
+  if (oldKeyslot !== undefined) {
+    const newKeyslot = await keyslotOf(job.headerFile, sealingKey);
+    if (newKeyslot !== undefined && newKeyslot !== oldKeyslot) {
+      return { name: "retire-keyslot", run: () => steps.retireKeyslot(job, found, sealingKey) };
+    }
+  }
+  // With an old keyslot still named here, the new one did not reach the medium intact.
+  const { previousKey } = job.key;
+  if (!previousKey || (sealingKey !== previousKey && oldKeyslot === undefined)) return undefined;
+  return { name: "add-keyslot", run: () => steps.addKeyslot(job, found, previousKey) };
 }
 
 /** Which of the ticket's keys sealed the token. Nothing is written to a disk that fails this. */
@@ -122,11 +136,4 @@ function requireSameDisk(token: Token, device: string, disk: DiskConfig): void {
   const message = `${device} holds ${found}, not "${disk.name}" with ${disk.filesystem}`;
   const next = "Correct the configuration. A serial or a partition label selects a disk reliably.";
   throw new Failure("DISK_FOREIGN", message, next);
-}
-
-function requireRoom(size: number, device: string, { filesystem }: DiskConfig): void {
-  if (size >= MIN_DEVICE_BYTES[filesystem]) return;
-  const needed = `${filesystem} needs ${formatBytes(MIN_DEVICE_BYTES[filesystem])}`;
-  const message = `${device} has ${formatBytes(size)}, and a state disk with ${needed}`;
-  throw new Failure("DEVICE_TOO_SMALL", message, "Use a larger device.");
 }

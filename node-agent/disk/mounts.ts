@@ -16,16 +16,23 @@ interface Mount {
 
 /** Keeps a workload that starts early from writing plaintext where the disk is going to be. */
 export async function guardMountPoints(disk: DiskConfig, mapped: string): Promise<void> {
+  // One path that cannot be guarded must not leave the others open.
+  const failures: unknown[] = [];
   for (const path of mountPointsOf(disk)) {
-    await mkdir(path, { recursive: true }).catch((error: unknown) => {
-      throw unwritable(path, error);
-    });
-    const mount = await mountAt(path);
-    if (mount?.source === GUARD_SOURCE || (await isOf(mount, mapped))) continue;
-    if (mount) throw inUse(`${mount.source} is mounted on ${path}`);
-    await requireEmpty(path);
-    await makeImmutable(await realpath(path));
+    await guard(path, mapped).catch((error: unknown) => failures.push(error));
   }
+  if (failures.length > 0) throw failures[0];
+}
+
+async function guard(path: string, mapped: string): Promise<void> {
+  await mkdir(path, { recursive: true }).catch((error: unknown) => {
+    throw unwritable(path, error);
+  });
+  const mount = await mountAt(path);
+  if (mount?.source === GUARD_SOURCE || (await isOf(mount, mapped))) return;
+  if (mount) throw inUse(`${mount.source} is mounted on ${path}`);
+  await requireEmpty(path);
+  await makeImmutable(await realpath(path));
 }
 
 export async function mountDisk(disk: DiskConfig, mapped: string): Promise<void> {

@@ -4,6 +4,7 @@ import type { DiskRequest, Ticket } from "../../lib/admission/ticket.ts";
 import { asFailure, Failure } from "../../lib/base/failure.ts";
 import type { Logger } from "../../lib/daemon/log.ts";
 import { sizeOf } from "../../lib/disk/device.ts";
+import { partialSector } from "../../lib/disk/size.ts";
 import { bindingOf, type Token } from "../../lib/disk/token.ts";
 import type { EvidenceSource } from "../../lib/evidence/source.ts";
 import type { DiskConfig } from "../config.ts";
@@ -114,6 +115,9 @@ export class StateDisk {
     this.#sizeDealtWith = size;
     try {
       if (this.config.integrity) throw cannotGrow(record.path);
+      // The next boot could not map such a device, so say it now.
+      const misfit = partialSector(record.path, size);
+      if (misfit) throw misfit;
       const { volumes } = this.#environment;
       const device = await volumes.attach(record.path, this.config);
       await volumes.grow(this.config, { device, headerFile: this.#headerFile });

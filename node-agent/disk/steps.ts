@@ -30,18 +30,21 @@ export interface Job extends cryptsetup.Target {
   beforeMap(token: Token): Promise<void>;
 }
 
-export function claim(job: Job, kind: Claim): Promise<void> {
-  return writeInOrder(job.device, [{ offset: 0, bytes: encodeClaim(kind) }]);
+export function claim(job: Job, content: Claim): Promise<void> {
+  return writeInOrder(job.device, [{ offset: 0, bytes: encodeClaim(content) }]);
 }
 
-export async function writeHeader(job: Job, deviceBytes: number): Promise<void> {
-  // Clears old signatures and any torn header, but not the claim.
+/** Clears the old content's signatures, but not the claim. */
+function clearEdges(job: Job, deviceBytes: number): Promise<void> {
   const zeros = Buffer.alloc(EDGE_BYTES);
-  await writeInOrder(job.device, [
+  return writeInOrder(job.device, [
     { offset: CLAIM_BYTES, bytes: zeros.subarray(CLAIM_BYTES) },
     { offset: deviceBytes - EDGE_BYTES, bytes: zeros },
   ]);
+}
 
+export async function writeHeader(job: Job, deviceBytes: number, isWipe: boolean): Promise<void> {
+  if (isWipe) await clearEdges(job, deviceBytes);
   await stageBytes(job.headerFile, Buffer.alloc(0));
   await cryptsetup.luksFormat(job, job.key.uuid, job.key.key, job.disk);
   const { name, filesystem, integrity } = job.disk;
@@ -54,11 +57,13 @@ export async function writeHeader(job: Job, deviceBytes: number): Promise<void> 
 
 export async function initialiseTags(job: Job, found: OurDisk): Promise<void> {
   const from = found.token.initialisedBytes ?? 0;
-  const checkpointAt = performance.now() + CHECKPOINT_INTERVAL_MS;
+  let checkpointAt: number | undefined;
   const { done, total } = await job.volumes.initialiseTags(unlockable(job), {
     from,
     onProgress(bytes, totalBytes) {
       job.onTagProgress(bytes, totalBytes);
+      // Counted from the first write, or a machine that is slow to map would never get to one.
+      checkpointAt ??= performance.now() + CHECKPOINT_INTERVAL_MS;
       return performance.now() < checkpointAt && !job.stop.aborted;
     },
   });
@@ -90,29 +95,30 @@ export async function repairHeader(job: Job, found: OurDisk, key: Buffer): Promi
   await writeInOrder(job.device, planHeaderWrites(found.header, found));
 }
 
+/** One header write adds the keyslot and seals the token anew. From then on the new key suffices. */
 export async function addKeyslot(job: Job, found: OurDisk, previousKey: Buffer): Promise<void> {
-  await requireKeyslot(job, previousKey);
+  const oldKeyslot = await requireKeyslot(job, previousKey);
   await cryptsetup.addKeyslot(job.headerFile, [previousKey, job.key.key], job.disk);
   await requireKeyslot(job, job.key.key);
   const grown = await readStagedHeader(job.headerFile);
   const metadata = { ...grown.metadata, tokens: found.header.metadata.tokens };
-  await writeInOrder(job.device, planHeaderWrites({ ...grown, metadata }, found));
+  const token = sealToken({ ...found.token, ...ownership(job), oldKeyslot }, job.key.key);
+  await storeHeader(job, found, { ...grown, metadata }, token);
 }
 
-/** Runs only once the new key has opened a header that was read back from the device. */
-export async function retireKeyslot(job: Job, found: OurDisk, previousKey: Buffer): Promise<void> {
-  const keyslot = await cryptsetup.keyslotOf(job.headerFile, previousKey);
-  const header = keyslot === undefined ? found.header : withoutKeyslot(found.header, keyslot);
-  await storeToken(job, found, ownership(job), header);
+/** Runs only once `key` has opened another keyslot of a header that was read from the device. */
+export function retireKeyslot(job: Job, found: OurDisk, key: Buffer): Promise<void> {
+  const { oldKeyslot, ...rest } = found.token;
+  const header = withoutKeyslot(found.header, String(oldKeyslot));
+  return storeHeader(job, found, header, sealToken(rest, key));
 }
 
-function storeToken(
-  job: Job,
-  found: OurDisk,
-  changes: Partial<UnsealedToken>,
-  header = found.header,
-) {
+function storeToken(job: Job, found: OurDisk, changes: Partial<UnsealedToken>): Promise<void> {
   const token = sealToken({ ...found.token, ...changes }, job.key.key);
+  return storeHeader(job, found, found.header, token);
+}
+
+function storeHeader(job: Job, found: OurDisk, header: Header, token: Token): Promise<void> {
   return writeInOrder(job.device, planHeaderWrites(withToken(header, found.tokenId, token), found));
 }
 
@@ -124,9 +130,10 @@ function unlockable({ disk, device, headerFile, key }: Job): Unlockable {
   return { disk, device, headerFile, uuid: key.uuid, key: key.key };
 }
 
-async function requireKeyslot(job: Job, key: Buffer): Promise<void> {
+async function requireKeyslot(job: Job, key: Buffer): Promise<number> {
   const keyslot = await cryptsetup.keyslotOf(job.headerFile, key);
   if (keyslot === undefined) throw cryptsetup.keyslotDamaged(job.device);
+  return keyslot;
 }
 
 function withToken(header: Header, id: string, token: Token): Header {
