@@ -1,0 +1,21 @@
+// grpc-js cannot cancel a TCP connect. One to a host that drops packets would keep the command
+// alive for two minutes after it has printed its result.
+import { AsyncLocalStorage } from "node:async_hooks";
+import { subscribe } from "node:diagnostics_channel";
+import type { Socket } from "node:net";
+
+const opened = new AsyncLocalStorage<Socket[]>();
+
+subscribe("net.client.socket", (message) => {
+  opened.getStore()?.push((message as { socket: Socket }).socket);
+});
+
+/** Runs `connect`, and then ends the connects that it gave up on. */
+export async function withoutAbandonedSockets<Value>(connect: () => Promise<Value>) {
+  const sockets: Socket[] = [];
+  try {
+    return await opened.run(sockets, connect);
+  } finally {
+    for (const socket of sockets) if (socket.connecting) socket.destroy();
+  }
+}
