@@ -1,5 +1,5 @@
 import { randomUUID } from "node:crypto";
-import { writeFileSync } from "node:fs";
+import { copyFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { toBinary } from "@bufbuild/protobuf";
 import { execa } from "execa";
@@ -22,7 +22,7 @@ import {
 } from "../support/outage.ts";
 import { recordInPlaceOf } from "../support/recording-node.ts";
 import { scratchFolder } from "../support/scratch.ts";
-import { createSite } from "../support/site.ts";
+import { createSite, keyOpens } from "../support/site.ts";
 
 const WAITING = "WaitingForKey";
 const defer = suiteCleanups();
@@ -407,6 +407,25 @@ describe("a node with another disk than it had", () => {
       { result: "not-ready", problem: { code: "DEVICE_MISSING" } },
     ]);
     expect(status).toBe(1);
+  });
+
+  test("opens another machine's disk only after a confirmed --rebind-from", async () => {
+    const node = await newNode();
+    copyFileSync(first.diskPath(), node.diskPath());
+    await node.start({ defer: onTestFinished });
+    const [plain] = (await recover("-e", node.ip)).json.nodes;
+    expect(plain).toMatchObject({ result: "failed", problem: { code: "DISK_OTHER_IDENTITY" } });
+
+    const rebind = ["-e", node.ip, ...plain.problem.next.split("<this node> ")[1].split(" ")];
+    const [shown] = (await recover(...rebind)).json.nodes;
+    expect(shown).toMatchObject({ result: "refused", checks: [{ name: "disk.rebind" }] });
+    expect(resultsOf(await recover(...rebind, "--accept", shown.digest))).toEqual(["recovered"]);
+    const opensWith = (identity) =>
+      keyOpens(node.diskPath(), nodeDiskKey(site.cluster.secret, identity, first.uuid));
+    expect([await opensWith(shown.identity), await opensWith(first.identity)]).toEqual([
+      true,
+      false,
+    ]);
   });
 });
 
