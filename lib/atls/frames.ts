@@ -37,14 +37,17 @@ function decodeFrame(bytes: Buffer): Frame {
   }
 }
 
+/** Empties the stream's buffer before it waits: "readable" fires at once while any of it is left. */
 async function readExactly(socket: Duplex, length: number): Promise<Buffer> {
-  for (;;) {
-    const bytes: Buffer | null = socket.read(length);
-    if (bytes?.length === length) return bytes;
-    // A stream gives fewer bytes than were asked for only at its end.
-    if (bytes || socket.destroyed || socket.readableEnded) throw closedEarly(socket);
-    await activity(socket);
+  const bytes = Buffer.alloc(length);
+  let filled = 0;
+  while (filled < length) {
+    const piece: Buffer | null = socket.read(Math.min(length - filled, socket.readableLength || 1));
+    if (piece) filled += piece.copy(bytes, filled);
+    else if (socket.destroyed || socket.readableEnded) throw closedEarly(socket);
+    else await activity(socket);
   }
+  return bytes;
 }
 
 function activity(socket: Duplex): Promise<void> {
