@@ -10,7 +10,7 @@ import { formatVersion } from "../../lib/files/fields.ts";
 import { exists, readJson } from "../../lib/files/read.ts";
 import { replaceFile, toJsonText, unwritable } from "../../lib/files/write.ts";
 import { type Cluster, requireSameCluster } from "../../lib/keys/cluster.ts";
-import { NODES_FOLDER, POLICIES_FOLDER } from "../../lib/workspace/store-layout.ts";
+import { NODES_FOLDER, POLICIES_FOLDER, STATUS_FOLDER } from "../../lib/workspace/store-layout.ts";
 import { NodeFolder } from "./node-folder.ts";
 import { PolicyFolder } from "./policy-folder.ts";
 import type { NodeEntry, Store } from "./store.ts";
@@ -96,7 +96,7 @@ export class EmbeddedStore implements Store {
 
   setStatus(identity: string, status: NodeStatus): Promise<void> {
     return this.#change(identity, async (record) => {
-      if (record) await this.#nodes.write({ ...record, status });
+      if (record) await this.#nodes.writeStatus(record, status);
     });
   }
 
@@ -139,7 +139,7 @@ async function claimFolder(folder: string, cluster: Cluster): Promise<void> {
     const marker = await readJson(path, { schema: markerSchema, next });
     requireSameCluster(cluster.id, marker.clusterId, path);
   }
-  for (const name of [POLICIES_FOLDER, NODES_FOLDER]) {
+  for (const name of [POLICIES_FOLDER, NODES_FOLDER, STATUS_FOLDER]) {
     await mkdir(join(folder, name), { recursive: true, mode: 0o700 }).catch((error: unknown) => {
       throw unwritable(folder, error);
     });

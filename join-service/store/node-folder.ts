@@ -1,10 +1,18 @@
+import { rm } from "node:fs/promises";
 import { basename, join } from "node:path";
 import { NodeIndex } from "../../lib/admission/fleet.ts";
-import type { NodeRecord } from "../../lib/admission/node-record.ts";
+import type { NodeRecord, NodeStatus } from "../../lib/admission/node-record.ts";
 import { Failure } from "../../lib/base/failure.ts";
 import { readJson } from "../../lib/files/read.ts";
 import { replaceFile } from "../../lib/files/write.ts";
-import { NODES_FOLDER, nodeFile, nodeFileSchema } from "../../lib/workspace/store-layout.ts";
+import {
+  NODES_FOLDER,
+  nodeFileSchema,
+  nodeFiles,
+  STATUS_FOLDER,
+  statusFile,
+  statusFileSchema,
+} from "../../lib/workspace/store-layout.ts";
 import { WatchedFolder } from "./watched-folder.ts";
 
 const NODE_FILE = /^[0-9a-f]{64}\.json$/;
@@ -19,7 +27,10 @@ export class NodeFolder {
 
   constructor(store: string) {
     this.#store = store;
-    this.#folder = new WatchedFolder(join(store, NODES_FOLDER), NODE_FILE, readRecord);
+    this.#folder = new WatchedFolder(join(store, NODES_FOLDER), NODE_FILE, async (path) => ({
+      ...(await readRecord(path)),
+      status: await readStatus(join(store, STATUS_FOLDER, basename(path))),
+    }));
   }
 
   problems(): Failure[] {
@@ -32,9 +43,16 @@ export class NodeFolder {
   }
 
   async write(record: NodeRecord): Promise<void> {
-    const { path, text } = nodeFile(record);
-    await replaceFile(join(this.#store, path), text);
+    for (const { path, text } of nodeFiles(record)) {
+      await replaceFile(join(this.#store, path), text);
+    }
     this.index.set(record);
+  }
+
+  async writeStatus(record: NodeRecord, status: NodeStatus): Promise<void> {
+    this.index.set({ ...record, status });
+    const { path, text } = statusFile(record.identity, status);
+    await replaceFile(join(this.#store, path), text);
   }
 
   /** Takes in an operator's edits, to every record or to one. Says whether a problem came up. */
@@ -50,6 +68,7 @@ export class NodeFolder {
       else this.index.set(record);
     }
     for (const [name, failure] of broken) this.#broken.set(identityOf(name), failure);
+    for (const name of removed) await rm(join(this.#store, STATUS_FOLDER, name), { force: true });
     return broken.size > 0;
   }
 }
@@ -58,6 +77,14 @@ async function readRecord(path: string): Promise<NodeRecord> {
   const record = await readJson(path, { schema: nodeFileSchema, next: NEXT });
   if (record.identity === identityOf(path)) return record;
   throw new Failure("FILE_INVALID", `${path} holds the record of another identity`, NEXT);
+}
+
+/** No decision depends on a status, so one that is missing or damaged is simply unknown. */
+async function readStatus(path: string): Promise<NodeStatus | undefined> {
+  const file = await readJson(path, { schema: statusFileSchema, next: NEXT }).catch(
+    () => undefined,
+  );
+  return file?.status;
 }
 
 function identityOf(file: string): string {

@@ -11,7 +11,7 @@ const checkSchema = z.object({
 });
 
 /** How the node's last request went. No decision depends on it. */
-const statusSchema = z.object({
+export const nodeStatusSchema = z.object({
   at: z.iso.datetime(),
   verdict: z.enum(["granted", "pending", "refused"]),
   reason: z.string(),
@@ -29,11 +29,11 @@ export const nodeRecordSchema = z.strictObject({
   role: names.role,
   approved: z.boolean(),
   revoked: z.boolean().default(false),
-  status: statusSchema.optional(),
+  status: nodeStatusSchema.optional(),
 });
 
 export type NodeRecord = z.infer<typeof nodeRecordSchema>;
-export type NodeStatus = z.infer<typeof statusSchema>;
+export type NodeStatus = z.infer<typeof nodeStatusSchema>;
 export type NodePhase = "Pending" | "Approved" | "Attested" | "Refused" | "Revoked";
 
 export function phaseOf({ approved, revoked, status }: NodeRecord): NodePhase {

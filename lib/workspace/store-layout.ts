@@ -1,6 +1,12 @@
 // The files of an embedded store, and the seed from which a control-plane node starts one.
 import { stringify } from "yaml";
-import { type NodeRecord, nodeRecordSchema } from "../admission/node-record.ts";
+import * as z from "zod";
+import {
+  type NodeRecord,
+  type NodeStatus,
+  nodeRecordSchema,
+  nodeStatusSchema,
+} from "../admission/node-record.ts";
 import type { Snapshot } from "../admission/snapshot.ts";
 import type { SeedFile } from "../admission/ticket.ts";
 import { formatVersion } from "../files/fields.ts";
@@ -10,14 +16,29 @@ import { formatStateFile, MASTER_SECRET_FILE, STATE_FILE } from "./state-file.ts
 
 export const POLICIES_FOLDER = "policies";
 export const NODES_FOLDER = "nodes";
+/** Apart from the records, so that writing a status can never undo an operator's edit of one. */
+export const STATUS_FOLDER = "status";
+
+export interface StoreFile {
+  path: string;
+  text: string;
+}
+
+export const statusFileSchema = z.object({ version: formatVersion(1), status: nodeStatusSchema });
 
 export const nodeFileSchema = nodeRecordSchema
+  .omit({ status: true })
   .extend({ version: formatVersion(1) })
   .transform(({ version: _, ...record }): NodeRecord => record);
 
-export function nodeFile(record: NodeRecord): { path: string; text: string } {
+export function nodeFiles({ status, ...record }: NodeRecord): StoreFile[] {
   const path = `${NODES_FOLDER}/${record.identity}.json`;
-  return { path, text: toJsonText({ version: 1, ...record }) };
+  const file = { path, text: toJsonText({ version: 1, ...record }) };
+  return status ? [statusFile(record.identity, status), file] : [file];
+}
+
+export function statusFile(identity: string, status: NodeStatus): StoreFile {
+  return { path: `${STATUS_FOLDER}/${identity}.json`, text: toJsonText({ version: 1, status }) };
 }
 
 /** Holds the master secret. It is only for control-plane nodes that run an embedded store. */
@@ -29,7 +50,7 @@ export function joinServiceSeed(
     path: `${POLICIES_FOLDER}/${policy.metadata.name}.yaml`,
     text: stringify(policy),
   }));
-  const storeFiles = [...policyFiles, ...nodes.map(nodeFile)];
+  const storeFiles = [...policyFiles, ...nodes.flatMap(nodeFiles)];
   return [
     { path: MASTER_SECRET_FILE, text: cluster.secret.export() },
     { path: STATE_FILE, text: formatStateFile(cluster) },
