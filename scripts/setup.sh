@@ -5,7 +5,7 @@ cd "$(dirname "$0")/.."
 
 processes="swtpm swtpm-tools cryptsetup-bin util-linux"
 machines="qemu-system-x86 ovmf squashfs-tools kmod xz-utils"
-tests="tpm2-tools systemd e2fsprogs xfsprogs lvm2 mdadm fdisk openssl"
+tests="tpm2-tools systemd e2fsprogs xfsprogs lvm2 mdadm fdisk openssl strace"
 
 case "${1:-}" in
   build) packages="" ;;
