@@ -1,5 +1,6 @@
 // Records the writes of a real run, then rebuilds the disk as a cut in each of them would leave it.
 import { readFileSync } from "node:fs";
+import { open } from "node:fs/promises";
 import { describe, expect, test, vi } from "vitest";
 import { runTool } from "../../lib/base/tool.ts";
 import { Device } from "../../lib/disk/device.ts";
@@ -125,6 +126,18 @@ describe("after a power cut in any write", () => {
     // The owner is needed only until the first header copy with the new keyslot is whole.
     expect(finishers.join(" ")).toMatch(/^(owner ){5}(node ?){13}$/);
   });
+});
+
+test("each write is synced before the next, so that no cut can reorder them", async () => {
+  const bench = createBench();
+  await using file = await open(bench.path);
+  using writes = vi.spyOn(Object.getPrototypeOf(file), "write");
+  using syncs = vi.spyOn(Object.getPrototypeOf(file), "datasync");
+  await bench.open();
+  const calls = [];
+  for (const order of writes.mock.invocationCallOrder) calls[order] = "write ";
+  for (const order of syncs.mock.invocationCallOrder) calls[order] = "sync ";
+  expect(calls.join("")).toBe("write sync ".repeat(6));
 });
 
 test("a stale copy that says 'formatting' is replaced before the disk is used", async () => {

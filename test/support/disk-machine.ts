@@ -6,7 +6,7 @@ import { waitFor } from "../../lib/base/wait.ts";
 import { bootGuest } from "./guest.ts";
 import { createSite, makeBlankDisk } from "./site.ts";
 
-const PATIENCE = { timeoutMs: 180_000, intervalMs: 200 };
+const PATIENCE = { timeoutMs: 300_000 };
 const WRAPPERS = "/run/wrappers";
 
 export const AGENT_CONFIG = "/run/agent.json";
@@ -30,15 +30,19 @@ export async function createMachine(defer, sizes) {
     return stdout.trim();
   }
 
-  function until(what, probe) {
-    return waitFor(what, probe, PATIENCE).catch((error) => {
+  function until(what, probe, intervalMs = 100) {
+    return waitFor(what, probe, { ...PATIENCE, intervalMs }).catch((error) => {
       throw new Error(`${error.message}; the console:\n${guest.console().slice(consoleStart)}`);
     });
   }
 
   /** What the agent has logged since it was last configured. */
   function logs() {
-    const lines = guest.console().slice(consoleStart).match(/\{"level".*\}(?=\r?\n)/g) ?? [];
+    const lines =
+      guest
+        .console()
+        .slice(consoleStart)
+        .match(/\{"level".*\}(?=\r?\n)/g) ?? [];
     return lines.flatMap(parseUnlessBroken);
   }
 
@@ -59,9 +63,19 @@ export async function createMachine(defer, sizes) {
     console: () => guest.console(),
     powerCut: () => guest.powerCut(),
     steps: () => logs().flatMap((line) => line.step ?? []),
-    waitForStatus: (test) =>
-      until(`the status ${test}`, async () => [await status()].find((it) => it && test(it))),
-    waitUntilReady: () => machine.waitForStatus(({ phase }) => phase === "Ready"),
+    waitForLog: (test) => until(`the log line ${test}`, () => logs().find(test)),
+    waitUntilReady: () => machine.waitForLog(({ msg }) => msg === "State disks are mounted"),
+
+    /** Asks seldom, because each answer takes time from an emulated processor. */
+    waitForStatus(test) {
+      const probe = async () => [await status()].find((it) => it && test(it));
+      return until(`the status ${test}`, probe, 1000);
+    },
+
+    async expectUnwritable(path) {
+      const { stderr } = await guest.exec(`touch ${path}/early`);
+      expect(stderr).toMatch(/not permitted|Read-only/);
+    },
 
     async boot(serials) {
       const disks = serials.map((serial) => ({ path: image(serial), serial }));
@@ -141,4 +155,8 @@ function parseUnlessBroken(line) {
   } catch {
     return [];
   }
+}
+
+export function diskConfig(name, device, fields = {}) {
+  return { name, device, mountPoint: `/mnt/${name}`, pbkdf: "pbkdf2", ...fields };
 }

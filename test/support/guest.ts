@@ -42,7 +42,7 @@ export const guestTools = {
 export function buildTestImage() {
   return buildImage({
     report: (line) => console.error(line),
-    extraPackages: ["etcd-server", "etcd-client"],
+    extraPackages: ["etcd-server", "etcd-client", "systemd", "udev"],
     extraFiles: guestTools,
   });
 }

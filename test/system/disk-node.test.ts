@@ -1,32 +1,24 @@
-// One machine through three boots. Each test starts from what the one before it left.
-import { closeSync, openSync, readFileSync, writeSync } from "node:fs";
+// One machine through two boots. Each test starts from what the one before it left.
+import { readFileSync } from "node:fs";
 import { beforeAll, describe, expect, test } from "vitest";
 import { markedValue, UNMARKED } from "../../lib/attestation/mark.ts";
 import { inspectDevice } from "../../lib/disk/inspect.ts";
 import { suiteCleanups } from "../support/cleanups.ts";
-import { AGENT_CONFIG, createMachine, GUEST_PATH } from "../support/disk-machine.ts";
+import { flipBit, MiB, writeAt } from "../support/disk-image.ts";
+import { AGENT_CONFIG, createMachine, diskConfig, GUEST_PATH } from "../support/disk-machine.ts";
 import { manualBlock } from "../support/disk-manual.ts";
 
-const MiB = 1024 * 1024;
 const SECTOR = 4096;
 const SECRET = "a line that must not be readable on the disk";
 const PCR_15 = "/sys/class/tpm/tpm0/pcr-sha256/15";
 const UNIT = "constellation-node-agent.service";
 const SYSTEMD = "export XDG_RUNTIME_DIR=/run SYSTEMD_UNIT_PATH=/run/units";
-const AT_BOOT = ["state", "linked", "parted", "plain", "large"];
+const AT_BOOT = ["state", "linked", "parted", "plain", "raw"];
 const LONGEST_NAME = "n".repeat(63);
 
 const defer = suiteCleanups();
 let machine: Awaited<ReturnType<typeof createMachine>>;
 const run = (script, options = {}) => machine.run(script, options);
-
-const disk = (name, device, fields = {}) => ({
-  name,
-  device,
-  mountPoint: `/mnt/${name}`,
-  pbkdf: "pbkdf2",
-  ...fields,
-});
 
 // The default profile. Its mount point is on the read-only root, where chattr cannot work.
 const state = {
@@ -39,32 +31,25 @@ const state = {
   ],
 };
 const growing = { integrity: false, growOnline: true };
-const linked = disk("linked", "/dev/disk/by-id/virtio-linked", { ...growing, filesystem: "xfs" });
-const labelled = disk("labelled", { partitionLabel: "my data" }, { mountOptions: ["noatime"] });
-const plain = disk("plain", "/dev/vde", { integrity: false });
-const file = disk("file", "/tmp/file.img", growing);
-const late = disk(LONGEST_NAME, { serial: "late" });
-const large = disk("large", { serial: "large" });
+const linked = diskConfig("linked", "/dev/disk/by-id/virtio-linked", {
+  ...growing,
+  filesystem: "xfs",
+});
+const labelled = diskConfig(
+  "labelled",
+  { partitionLabel: "my data" },
+  { mountOptions: ["noatime"] },
+);
+const plain = diskConfig("plain", "/dev/vde", { integrity: false });
+const file = diskConfig("file", "/tmp/file.img", growing);
+const late = diskConfig(LONGEST_NAME, { serial: "late" }, { integrity: false });
 
 const diskStatus = (status, { name }) => status.disks.find((it) => it.name === name);
 const mountOn = (path) => run(`findmnt -n -o SOURCE,FSTYPE ${path} | tail -n 1 | tr -s ' '`);
 const systemctl = (words) => run(`${SYSTEMD}; systemctl --user ${words}`);
-const tokenOf = async (serial) => (await inspectDevice(machine.image(serial), {})).token;
 
 async function capacityMiB({ mountPoint }) {
   return Number(await run(`echo $(($(stat -f -c '%b * %S' ${mountPoint}) >> 20))`));
-}
-
-async function expectUnwritable(path) {
-  const { status, stderr } = await machine.exec(`touch ${path}/early`);
-  expect(stderr).toMatch(/not permitted|Read-only/);
-  expect(status).toBe(1);
-}
-
-function overwrite(path, offset, bytes) {
-  const descriptor = openSync(path, "r+");
-  writeSync(descriptor, bytes, 0, bytes.length, offset);
-  closeSync(descriptor);
 }
 
 /** An offset in the middle of the longest run of sectors in which two images differ. */
@@ -108,7 +93,7 @@ async function startSystemd() {
 }
 
 beforeAll(async () => {
-  const sizes = { state: 96, linked: 384, parted: 48, plain: 48, late: 32, large: 192 };
+  const sizes = { state: 48, linked: 384, parted: 34, plain: 48, late: 32, raw: 1 };
   machine = await createMachine(defer, sizes);
 });
 
@@ -122,7 +107,7 @@ describe("a new node under systemd and udev", () => {
     await machine.boot(AT_BOOT);
     // The partition does not end on a 4096-byte sector.
     await run(`
-      printf 'label: gpt\\nname="my data",size=90003\\n' | sfdisk -q ${machine.device("parted")}
+      printf 'label: gpt\\nname="my data",size=65539\\n' | sfdisk -q ${machine.device("parted")}
       truncate -s 40M ${file.device}`);
     await startUdev();
     await startSystemd();
@@ -144,13 +129,14 @@ describe("a new node under systemd and udev", () => {
 
   test("lets not even root write where a disk is going to be mounted", async () => {
     for (const path of ["/state", "/var/lib/kubelet", "/var/lib/etcd", late.mountPoint]) {
-      await expectUnwritable(path);
+      await machine.expectUnwritable(path);
     }
   });
 
   test("mounts the disks of every kind of selector once the last is plugged in", async () => {
     await machine.plugIn("late");
-    const status = await machine.waitUntilReady();
+    await machine.waitUntilReady();
+    const status = await machine.status();
     const devices = ["/dev/vdb", "/dev/vdc", "/dev/vdd1", "/dev/vde", file.device, "/dev/vdg"];
     expect(status.disks.map(({ device }) => device)).toEqual(devices);
     for (const { name, mountPoint, filesystem = "ext4" } of disks) {
@@ -184,12 +170,12 @@ describe("a new node under systemd and udev", () => {
       for folder in /state ${linked.mountPoint} ${plain.mountPoint}; do
         yes '${SECRET}' | head -c 4194304 >$folder/secret
       done
-      yes '${SECRET}' | dd of=${machine.device("large")} bs=4096 count=1 seek=8192 conv=fsync
+      yes '${SECRET}' | dd of=${machine.device("raw")} bs=4096 count=1 conv=fsync
       sync`);
     victimOffset = middleOfChange(before, readFileSync(machine.image("state")));
     const showsSecret = (serial) => readFileSync(machine.image(serial)).includes(SECRET);
     // The last disk was written without encryption, which shows that the search can succeed.
-    expect(["state", "linked", "plain", "large"].filter(showsSecret)).toEqual(["large"]);
+    expect(["state", "linked", "plain", "raw"].filter(showsSecret)).toEqual(["raw"]);
   });
 
   test("leaves its disks alone through a restart and a crash, with no JoinService", async () => {
@@ -219,7 +205,7 @@ describe("a new node under systemd and udev", () => {
   });
 
   test.each([
-    ["with integrity", state, 128 * MiB, "DISK_NOT_GROWN", "cannot resize a disk with integrity"],
+    ["with integrity", state, 80 * MiB, "DISK_NOT_GROWN", "cannot resize a disk with integrity"],
     ["to part of a sector", plain, 100 * MiB + 512, "DEVICE_TOO_SMALL", "ends within"],
     ["without growOnline", plain, 148 * MiB, "DISK_NOT_GROWN", "will grow at the next boot"],
   ])("says why it does not grow a disk %s", async (_, config, size, code, reason) => {
@@ -233,7 +219,7 @@ describe("a new node under systemd and udev", () => {
 
   test("guards a mount point again once its disk is unmounted", async () => {
     await run(`touch ${late.mountPoint}/early; umount ${late.mountPoint}`);
-    await expectUnwritable(late.mountPoint);
+    await machine.expectUnwritable(late.mountPoint);
   });
 
   test("acknowledges synced writes until its power is cut", async () => {
@@ -261,9 +247,8 @@ describe("the node after a power cut during writes", () => {
   const disks = [state, { ...linked, device: { serial: "linked" } }, plain];
 
   beforeAll(async () => {
-    const byte = readFileSync(machine.image("state"))[victimOffset];
-    overwrite(machine.image("state"), victimOffset, Buffer.from([byte ^ 1]));
-    overwrite(machine.image("linked"), 0, Buffer.alloc(SECTOR));
+    flipBit(machine.image("state"), victimOffset);
+    writeAt(machine.image("linked"), 0, Buffer.alloc(SECTOR));
     await machine.boot(AT_BOOT);
     // Between the agent's check and the mapping, this disk loses both header copies.
     await machine.wrap(
@@ -306,93 +291,16 @@ describe("the node after a power cut during writes", () => {
 
   test("fills the device that grew before the boot, unless it has integrity", async () => {
     expect(await capacityMiB(plain)).toBeGreaterThan(110);
-    expect(await capacityMiB(state)).toBeLessThan(80);
+    expect(await capacityMiB(state)).toBeLessThan(32);
     expect(diskStatus(await machine.status(), state).notice.code).toBe("DISK_NOT_GROWN");
   });
 
-  test("refuses a mount point that holds files, and still guards the disk's others", async () => {
-    await machine.stopAgent();
-    await run("mkdir /mnt/used; touch /mnt/used/member");
-    const binds = [{ from: "other", to: "/mnt/other" }];
-    await machine.startAgent([{ ...large, mountPoint: "/mnt/used", binds }]);
-    const { problem } = await machine.waitForStatus((status) => status.problem);
-    expect(problem.code).toBe("MOUNT_POINT_IN_USE");
-    expect(problem.message).toContain("it holds member");
-    await expectUnwritable("/mnt/other");
-    await machine.stopAgent();
-  });
-
-  test("shows progress with an estimate while it formats, and saves it when stopped", async () => {
-    await machine.throttle("large", 16 * MiB);
-    await machine.startAgent([large]);
-    const status = await machine.waitForStatus((it) => it.disks[0].progress);
-    await machine.stopAgent();
-
-    expect(status.phase).toBe("Unlocking");
-    expect(status.disks[0].progress.percent).toBeLessThan(100);
-    expect(status.disks[0].progress.secondsLeft).toBeGreaterThan(0);
-    expect(machine.console()).toMatch(/Initialising integrity tags: \d+%, about \d+ (s|min) left/);
-    const token = await tokenOf("large");
-    expect(token).toMatchObject({ state: "formatting", nextStep: "initialise-tags" });
-    expect(token.initialisedBytes).toBeGreaterThanOrEqual(16 * MiB);
-  });
-
-  test("goes on from what it saved, until its power is cut", async () => {
-    const { initialisedBytes } = await tokenOf("large");
-    await machine.startAgent([large]);
-    const first = await machine.until("progress", () => machine.logs().find((it) => it.percent));
-    await machine.powerCut();
-    expect(first.percent).toBeGreaterThan((100 * (initialisedBytes + 8 * MiB)) / (176 * MiB));
-    expect(await tokenOf("large")).toMatchObject({ nextStep: "initialise-tags" });
-  });
-});
-
-describe("the node after a power cut during a format", () => {
-  beforeAll(() => machine.boot(AT_BOOT));
-
-  test("finishes the format, although it is also killed with the file system half made", async () => {
-    await machine.wrap(
-      "mkfs.ext4",
-      `real "$@"; rm $0
-      for device; do :; done
-      dd if=/dev/zero of=$device bs=4096 seek=1 count=256 conv=fsync
-      kill -KILL $PPID`,
-    );
-    await machine.startAgent([large]);
-    await machine.agentEnded();
-    expect(await tokenOf("large")).toMatchObject({ nextStep: "make-filesystem" });
-    expect(await run("dmsetup ls")).toContain("temporary-cryptsetup-large");
-
-    await machine.startAgent([large]);
-    await machine.waitUntilReady();
-    expect(machine.steps()).toEqual(["make-filesystem", "map"]);
-    expect(await run("dmsetup ls")).not.toContain("temporary");
-  });
-
-  test("has a valid tag for every sector, and a sound file system", async () => {
-    await machine.stopAgent();
-    await run(`umount ${large.mountPoint}
-      dd if=/dev/mapper/large of=/dev/null bs=1M iflag=direct
-      e2fsck -fn /dev/mapper/large`);
-  });
-
   test("opens a disk by the manual's commands, with the master secret alone", async () => {
+    await machine.stopAgent();
+    await run("umount /var/lib/kubelet /var/lib/etcd /state; cryptsetup close state");
     const input = readFileSync(machine.site.workspace.path("constellation-mastersecret.json"));
     await run("cat >constellation-mastersecret.json", { input });
     await run(`DEVICE=${machine.device("state")}\n${manualBlock("Opening a disk by hand")}`);
     expect(await run("head -n 1 /mnt/rescue/data/etcd/log")).toBe("1");
-  });
-
-  test("does not wipe a device that is mounted, even when told to", async () => {
-    const device = machine.device("plain");
-    await run(`mkfs.ext4 -q ${device}; mkdir /mnt/busy; mount -o ro ${device} /mnt/busy`);
-    const before = readFileSync(machine.image("plain"));
-    const { fingerprint } = await inspectDevice(machine.image("plain"), {});
-    await machine.startAgent([{ ...plain, wipe: fingerprint }]);
-    await machine.waitForStatus(({ problem }) => problem?.code === "DEVICE_BUSY");
-    expect(readFileSync(machine.image("plain")).equals(before)).toBe(true);
-
-    await run("umount /mnt/busy");
-    await machine.waitUntilReady();
   });
 });

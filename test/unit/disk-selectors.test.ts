@@ -3,6 +3,7 @@ import { dirname, join } from "node:path";
 import { describe, expect, test } from "vitest";
 import { readAgentConfig } from "../../node-agent/config.ts";
 import { findDevice } from "../../node-agent/disk/find-device.ts";
+import { manualPage } from "../support/disk-manual.ts";
 import { scratchFolder } from "../support/scratch.ts";
 
 const SYSFS = {
@@ -67,6 +68,12 @@ describe("a disk's configuration", () => {
   test("has integrity, Argon2id and ext4 unless it says otherwise", async () => {
     const { disks } = await read({});
     expect(disks).toMatchObject([{ integrity: true, pbkdf: "argon2id", filesystem: "ext4" }]);
+  });
+
+  test("is valid as the page on node images shows it", async () => {
+    const [, config] = /^```yaml\n(.*?)^```$/ms.exec(manualPage("node-image.md"));
+    const { disks } = await readAgentConfig(join(folderWith({ config }), "config"));
+    expect(disks[0].binds.map(({ to }) => to)).toContain("/var/lib/etcd");
   });
 
   test("may give a serial that is all digits", async () => {

@@ -1,0 +1,103 @@
+// One machine through two boots. Each test starts from what the one before it left.
+import { readFileSync } from "node:fs";
+import { beforeAll, describe, expect, test } from "vitest";
+import { inspectDevice } from "../../lib/disk/inspect.ts";
+import { suiteCleanups } from "../support/cleanups.ts";
+import { MiB } from "../support/disk-image.ts";
+import { createMachine, diskConfig } from "../support/disk-machine.ts";
+
+const SIZES = { large: 112, plain: 32 };
+const large = diskConfig("large", { serial: "large" });
+const plain = diskConfig("plain", { serial: "plain" }, { integrity: false });
+
+const defer = suiteCleanups();
+let machine: Awaited<ReturnType<typeof createMachine>>;
+const run = (script) => machine.run(script);
+const tokenOf = async (serial) => (await inspectDevice(machine.image(serial), {})).token;
+
+beforeAll(async () => {
+  machine = await createMachine(defer, SIZES);
+});
+
+describe("a node with a blank disk", () => {
+  beforeAll(() => machine.boot(Object.keys(SIZES)));
+
+  test("refuses a mount point that holds files, and still guards the disk's others", async () => {
+    await machine.stopAgent();
+    await run("mkdir /mnt/used; touch /mnt/used/member");
+    const binds = [{ from: "other", to: "/mnt/other" }];
+    await machine.startAgent([{ ...large, mountPoint: "/mnt/used", binds }]);
+    const { problem } = await machine.waitForStatus((status) => status.problem);
+    expect(problem.code).toBe("MOUNT_POINT_IN_USE");
+    expect(problem.message).toContain("it holds member");
+    await machine.expectUnwritable("/mnt/other");
+    await machine.stopAgent();
+  });
+
+  test("shows progress with an estimate while it formats, and saves it when stopped", async () => {
+    await machine.throttle("large", 6 * MiB);
+    await machine.startAgent([large]);
+    const status = await machine.waitForStatus((it) => it.disks[0].progress);
+    await machine.stopAgent();
+
+    expect(status.phase).toBe("Unlocking");
+    expect(status.disks[0].progress.percent).toBeLessThan(100);
+    expect(status.disks[0].progress.secondsLeft).toBeGreaterThan(0);
+    expect(machine.console()).toMatch(/Initialising integrity tags: \d+%, about \d+ (s|min) left/);
+    const token = await tokenOf("large");
+    expect(token).toMatchObject({ state: "formatting", nextStep: "initialise-tags" });
+    expect(token.initialisedBytes).toBeGreaterThanOrEqual(16 * MiB);
+  });
+
+  test("goes on from what it saved, until its power is cut", async () => {
+    const { initialisedBytes } = await tokenOf("large");
+    await machine.startAgent([large]);
+    const first = await machine.waitForLog(({ percent }) => percent);
+    await machine.powerCut();
+    expect(first.percent).toBeGreaterThan((100 * (initialisedBytes + 8 * MiB)) / (96 * MiB));
+    expect(await tokenOf("large")).toMatchObject({ nextStep: "initialise-tags" });
+  });
+});
+
+describe("the node after a power cut during a format", () => {
+  beforeAll(() => machine.boot(Object.keys(SIZES)));
+
+  test("finishes the format, although it is also killed with the file system half made", async () => {
+    await machine.wrap(
+      "mkfs.ext4",
+      `real "$@"; rm $0
+      for device; do :; done
+      dd if=/dev/zero of=$device bs=4096 seek=1 count=256 conv=fsync
+      kill -KILL $PPID`,
+    );
+    await machine.startAgent([large]);
+    await machine.agentEnded();
+    expect(await tokenOf("large")).toMatchObject({ nextStep: "make-filesystem" });
+    expect(await run("dmsetup ls")).toContain("temporary-cryptsetup-large");
+
+    await machine.startAgent([large]);
+    await machine.waitUntilReady();
+    expect(machine.steps()).toEqual(["make-filesystem", "map"]);
+    expect(await run("dmsetup ls")).not.toContain("temporary");
+  });
+
+  test("has a valid tag for every sector, and a sound file system", async () => {
+    await machine.stopAgent();
+    await run(`umount ${large.mountPoint}
+      dd if=/dev/mapper/large of=/dev/null bs=1M iflag=direct
+      e2fsck -fn /dev/mapper/large`);
+  });
+
+  test("does not wipe a device that is mounted, even when told to", async () => {
+    const device = machine.device("plain");
+    await run(`mkfs.ext4 -q ${device}; mkdir /mnt/busy; mount -o ro ${device} /mnt/busy`);
+    const before = readFileSync(machine.image("plain"));
+    const { fingerprint } = await inspectDevice(machine.image("plain"), {});
+    await machine.startAgent([{ ...plain, wipe: fingerprint }]);
+    await machine.waitForStatus(({ problem }) => problem?.code === "DEVICE_BUSY");
+    expect(readFileSync(machine.image("plain")).equals(before)).toBe(true);
+
+    await run("umount /mnt/busy");
+    await machine.waitUntilReady();
+  });
+});
