@@ -6,13 +6,14 @@ cd "$(dirname "$0")/.."
 processes="swtpm swtpm-tools cryptsetup-bin util-linux"
 machines="qemu-system-x86 ovmf squashfs-tools kmod xz-utils"
 tests="tpm2-tools systemd e2fsprogs xfsprogs lvm2 mdadm fdisk openssl strace"
+cluster="containerd runc containernetworking-plugins buildah prometheus curl"
 
 case "${1:-}" in
   build) packages="" ;;
   no-vm) packages=$processes ;;
   vm) packages="$processes $machines" ;;
   test) packages="$processes $tests" ;;
-  system) packages="$processes $tests $machines nftables iproute2 git" ;;
+  system) packages="$processes $tests $machines $cluster nftables iproute2 git" ;;
   *)
     echo "usage: setup.sh build | no-vm | vm | test | system" >&2
     exit 2
@@ -22,4 +23,5 @@ esac
 # shellcheck disable=SC2086 # one argument for each package
 sh scripts/setup/system-packages.sh $packages
 sh scripts/setup/npm-packages.sh
+[ "$1" != system ] || sh test/tools/build.sh >/dev/null
 PATH="$PWD/node_modules/.bin:$PATH" exec node scripts/build.ts

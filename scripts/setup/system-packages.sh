@@ -15,6 +15,7 @@ program_of() {
     kmod) echo depmod ;;
     lvm2) echo lvm ;;
     nftables) echo nft ;;
+    prometheus) echo promtool ;;
     qemu-system-x86) echo qemu-system-x86_64 ;;
     squashfs-tools) echo mksquashfs ;;
     swtpm-tools) echo swtpm_setup ;;
@@ -33,6 +34,7 @@ has() {
 
 is_installed() {
   case $1 in
+    containernetworking-plugins) [ -e /usr/lib/cni/bridge ] ;;
     ovmf) [ -e /usr/share/ovmf/OVMF.fd ] ;;
     *) has "$(program_of "$1")" ;;
   esac
