@@ -10,23 +10,26 @@ export interface Quorum {
   /** Control-plane nodes that this run has seen unlocked. */
   unlocked: number;
   stillNeeded: number;
+  /** The names of those that this run has not seen at all. They may be up. */
+  notSeen: string[];
 }
 
 /** Nothing can be said without a record of the control-plane nodes. */
 export function quorumOf(records: NodeRecord[], visits: Visit[]): Quorum | null {
-  const members = records
-    .filter(({ role, approved, revoked }) => role === "control-plane" && approved && !revoked)
-    .map(({ identity }) => identity);
+  const members = records.filter(
+    ({ role, approved, revoked }) => role === "control-plane" && approved && !revoked,
+  );
   if (members.length === 0) return null;
-  const isUp = (identity: string) =>
-    visits.some((visit) => visit.identity === identity && isUnlocked(visit));
-  const unlocked = members.filter(isUp).length;
+  const visitsTo = ({ identity }: NodeRecord) => visits.filter((it) => it.identity === identity);
+  const unlocked = members.filter((member) => visitsTo(member).some(isUnlocked)).length;
+  const notSeen = members.filter((member) => visitsTo(member).length === 0);
   const size = Math.floor(members.length / 2) + 1;
   return {
     controlPlanes: members.length,
     size,
     unlocked,
     stillNeeded: Math.max(0, size - unlocked),
+    notSeen: notSeen.map(({ name }) => name).toSorted(),
   };
 }
 
@@ -45,16 +48,11 @@ export function summarise(visits: Visit[], quorum: Quorum | null): string[] {
     "",
     `Recovered ${plural(recovered, "node")}.`,
     describeQuorum(quorum),
+    ...describeNotSeen(quorum),
   ];
 }
 
-export function explain({
-  endpoint,
-  name,
-  identity,
-  problem,
-  checks,
-}: Omit<Visit, "result" | "disks">) {
+function explain({ endpoint, name, identity, problem, checks }: Visit) {
   if (!problem && checks.length === 0) return [];
   const label = (warnOnly?: boolean) => (warnOnly ? "warning" : problem ? "failed" : "accepted");
   const details = checks.filter(({ detail }) => detail !== problem?.message);
@@ -78,4 +76,9 @@ function describeQuorum(quorum: Quorum | null): string {
   return stillNeeded === 0
     ? `Quorum: reached, with ${seen}.`
     : `Quorum: still needs ${plural(stillNeeded, "control-plane node")} (${seen}; it takes ${size}).`;
+}
+
+function describeNotSeen(quorum: Quorum | null): string[] {
+  if (!quorum || quorum.stillNeeded === 0 || quorum.notSeen.length === 0) return [];
+  return [`Not seen by this run, and perhaps up already: ${quorum.notSeen.join(", ")}.`];
 }

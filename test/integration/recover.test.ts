@@ -110,6 +110,7 @@ describe("a list of endpoints", () => {
     expect(stdout).toContain(
       "Quorum: still needs 1 control-plane node (1 of 3 control-plane nodes seen unlocked; it takes 2).",
     );
+    expect(stdout).toContain("Not seen by this run, and perhaps up already: cp-0, cp-2.");
     expect(status).toBe(0);
     expect(await phasesOf(nodes)).toEqual([WAITING, "Ready", WAITING]);
   });
@@ -133,7 +134,7 @@ describe("a list of endpoints", () => {
           checks: [],
         },
       ],
-      quorum: { controlPlanes: 3, size: 2, unlocked: 1, stillNeeded: 1 },
+      quorum: { controlPlanes: 3, size: 2, unlocked: 1, stillNeeded: 1, notSeen: ["cp-1", "cp-2"] },
       missing: { nodes: 0, disks: [] },
     });
     expect(stderr).toContain("Pushed recovery key.");
