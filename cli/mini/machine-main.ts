@@ -3,6 +3,7 @@
 import { spawn } from "node:child_process";
 import { hash } from "node:crypto";
 import { writeFile } from "node:fs/promises";
+import { createInterface } from "node:readline";
 import { asFailure, Failure } from "../../lib/base/failure.ts";
 import { toolPath } from "../../lib/base/tool.ts";
 import { pause, waitFor } from "../../lib/base/wait.ts";
@@ -24,6 +25,8 @@ import { agentStatus, isReady } from "./probe.ts";
 import { QEMU } from "./vm/host.ts";
 
 const RESTART_DELAY_MS = 1000;
+/** swtpm says this after each use, which would bury the daemons' lines on the console. */
+const SWTPM_CHATTER = "swtpm: Data client disconnected";
 const FOR_EVER = { timeoutMs: Number.POSITIVE_INFINITY, intervalMs: 100 };
 
 type ProcessPlan = Extract<BootPlan, { kind: "process" }>;
@@ -32,9 +35,11 @@ export async function runMachine({ output }: Invocation): Promise<ExitStatus> {
   const next = "Use `constellation mini up`.";
   const plan = await readJson(BOOT_PLAN, { schema: bootPlanSchema, next });
   if (plan.tiedToParent) process.stdin.on("close", cutPower).resume();
-  await Promise.race([run("swtpm", plan.swtpm), boot(plan)]).catch((error: unknown) => {
-    output.failure(asFailure(error));
-  });
+  await Promise.race([run("swtpm", plan.swtpm, SWTPM_CHATTER), boot(plan)]).catch(
+    (error: unknown) => {
+      output.failure(asFailure(error));
+    },
+  );
   return cutPower();
 }
 
@@ -82,11 +87,21 @@ async function keepRunning(args: string[]): Promise<never> {
   }
 }
 
-function run(program: string, args: string[]): Promise<void> {
+/** What the program says goes to the console, except for the line `chatter`. */
+function run(program: string, args: string[], chatter?: string): Promise<void> {
   const env = { ...process.env, PATH: toolPath() };
+  const child = spawn(program, args, {
+    env,
+    stdio: ["ignore", "inherit", chatter ? "pipe" : "inherit"],
+  });
+  if (child.stderr) {
+    createInterface({ input: child.stderr }).on("line", (line) => {
+      if (line !== chatter) process.stderr.write(`${line}\n`);
+    });
+  }
   return new Promise((resolve, reject) => {
-    spawn(program, args, { env, stdio: ["ignore", "inherit", "inherit"] })
-      .on("exit", () => resolve())
+    child
+      .on("close", () => resolve())
       .on("error", ({ message }) =>
         reject(new Failure("TOOL_MISSING", message, `Install ${program}.`)),
       );

@@ -4,6 +4,7 @@ import {
   type PolicyDocument,
   policyDocumentSchema,
 } from "../../lib/admission/policy.ts";
+import { Refusal } from "../../lib/attestation/check.ts";
 import type { Claims } from "../../lib/attestation/evidence.ts";
 import type { Role } from "../../lib/base/names.ts";
 import type { Cluster } from "../../lib/keys/cluster.ts";
@@ -27,7 +28,25 @@ export async function startCluster(
   mini: MiniCluster,
   report: (line: string) => void,
 ): Promise<void> {
-  const { workspace, nodes, options } = mini;
+  const { workspace, nodes } = mini;
+  const cluster = await workspace.cluster();
+  await bootCluster(mini, report);
+  const [first] = nodes;
+  if (!(await mini.hasJoinService())) {
+    report(`Attesting ${first.name} and giving it its key, as \`constellation init -e\` does`);
+    await unlockFirst(mini, first, cluster);
+  }
+  if (nodes.length > 1)
+    report("Waiting for the other nodes to get their keys from the JoinService");
+  await mini.waitUntilReady();
+
+  using service = await connectAsOwner({ host: first.ip, port: PORTS.join }, cluster);
+  await workspace.saveSnapshot(cluster, await fetchSnapshot(service, cluster));
+}
+
+/** Powers on the nodes that are off, and learns the policies if this is their first boot. */
+export async function bootCluster(mini: MiniCluster, report: (line: string) => void) {
+  const { workspace, nodes } = mini;
   const cluster = await workspace.cluster();
   const powered = await Promise.all(nodes.map((node) => isPoweredOn(mini.folderOf(node))));
   const stopped = nodes.filter((_, index) => !powered[index]);
@@ -39,18 +58,18 @@ export async function startCluster(
     report("Learning the policies from what the nodes have measured");
     await learnPolicies(mini, cluster);
   }
-  const [first] = nodes;
-  if (!(await mini.hasJoinService())) {
-    report(`Attesting ${first.name} and giving it its key, as \`constellation init -e\` does`);
-    const endpoint = { host: first.ip, port: PORTS.recovery };
-    await initialiseNode(endpoint, workspace, cluster, { seed: true, signal: options.signal });
-  }
-  if (nodes.length > 1)
-    report("Waiting for the other nodes to get their keys from the JoinService");
-  await mini.waitUntilReady();
+}
 
-  using service = await connectAsOwner({ host: first.ip, port: PORTS.join }, cluster);
-  await workspace.saveSnapshot(cluster, await fetchSnapshot(service, cluster));
+async function unlockFirst(mini: MiniCluster, { name, ip }: MiniNode, cluster: Cluster) {
+  const options = { seed: true, signal: mini.options.signal };
+  try {
+    await initialiseNode({ host: ip, port: PORTS.recovery }, mini.workspace, cluster, options);
+  } catch (error) {
+    if (!(error instanceof Refusal) || error.code !== "MEASUREMENT_MISMATCH") throw error;
+    // The usual advice is a flag that `mini up` does not have.
+    const next = `Run \`constellation mini reboot ${name}\` to undo the change, and try again.`;
+    throw new Refusal(error.code, error.message, next, error.checks);
+  }
 }
 
 /** The first boot is trusted, since these machines were made here a moment ago. */

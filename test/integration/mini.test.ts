@@ -57,6 +57,15 @@ describe("a local cluster of processes", () => {
     expect((await mini.run("mini", "reboot", "worker-0")).json.nodes).toEqual(nodes);
   });
 
+  test("says how to go on when the first node has booted something else", async () => {
+    await mini.run("mini", "reboot", "control-plane-0", "--kernel-argument", "debug");
+    const { status, json } = await mini.run("mini", "up");
+    expect([status, json.error.code]).toEqual([1, "MEASUREMENT_MISMATCH"]);
+    await mini.run(...json.error.next.split("`")[1].split(" ").slice(1));
+    expect((await mini.run("mini", "up")).json.nodes).toEqual(nodes);
+    expect(mini.consoleOf("control-plane-0")).not.toContain("swtpm:");
+  });
+
   test.each([
     ["an unknown node", ["reboot", "worker-9"]],
     ["a reboot of nothing", ["reboot"]],
