@@ -68,8 +68,8 @@ describe("installed outside the checkout", () => {
       ["globally", installGlobally],
     ])("%s, the command runs the demo", async (_, install) => {
       const command = await install(scratchFolder(), sources[kind]);
-      const { exitCode } = await run(scratchFolder(), command, "mini", "demo", "--no-vm");
-      expect(exitCode).toBe(0);
+      const { stdout } = await run(scratchFolder(), command, "mini", "demo", "--no-vm");
+      expect(stdout).toContain("All steps held");
     });
   });
 });
