@@ -64,15 +64,17 @@ export function planBoot(layout: Layout, node: MiniNode, folder: string, boot: B
 function measuredConfig(layout: Layout, { role }: MiniNode) {
   // Argon2id takes seconds under emulation, and a format runs it four times. The keys are random.
   const pbkdf = layout.vm?.accelerator === "tcg" ? "pbkdf2" : undefined;
+  const joinServices = withRole(layout, "control-plane").map(({ ip }) => ip);
   return {
     version: 1,
     clusterPublicKey: layout.clusterPublicKey,
     role,
-    joinServices: withRole(layout, "control-plane").map(({ ip }) => ip),
+    joinServices,
     disks: [{ name: "state", device: { serial: "state" }, mountPoint: `/${STATE_FOLDER}`, pbkdf }],
     joinServiceFolder: role === "control-plane" ? `/${SERVICE_FOLDER}` : undefined,
     healthListen: "0.0.0.0",
-    maxRetrySeconds: layout.vm ? 2 : 1,
+    // Each try costs an emulated guest a good part of a second, for each JoinService.
+    maxRetrySeconds: layout.vm ? 3 * joinServices.length : 1,
   };
 }
 

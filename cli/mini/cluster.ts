@@ -130,7 +130,7 @@ export class MiniCluster {
       : 60_000 + 2000 * this.nodes.length;
     const options = {
       timeoutMs,
-      intervalMs: this.layout.vm ? 400 : 50,
+      intervalMs: this.layout.vm ? 750 : 50,
       signal: this.options.signal,
     };
     for (const node of nodes) {
