@@ -9,7 +9,6 @@ import { growFilesystem, makeFilesystem } from "./filesystems.ts";
 import { guardMountPoints, mountDisk } from "./mounts.ts";
 import type { TagWork, Unlockable, Volumes } from "./volumes.ts";
 
-const TAG_PIECE_BYTES = 16 * MiB;
 const MEMORY_FILESYSTEMS = [0x01021994, 0x858458f6]; // tmpfs and ramfs
 
 /** dm-crypt, dm-integrity, loop devices and mounts. */
@@ -109,7 +108,7 @@ async function withScratch<Result>(
 
 async function writeZeros(path: string, { from, onProgress }: TagWork) {
   await using device = await Device.forWriting(path);
-  const zeros = Buffer.alloc(TAG_PIECE_BYTES);
+  const zeros = Buffer.alloc(pieceBytes(device.size));
   let done = from;
   while (onProgress(done, device.size) && done < device.size) {
     const piece = zeros.subarray(0, Math.min(zeros.length, device.size - done));
@@ -117,6 +116,11 @@ async function writeZeros(path: string, { from, onProgress }: TagWork) {
     done += piece.length;
   }
   return { done, total: device.size };
+}
+
+/** Progress is shown, and a stop is noticed, between pieces. Each piece costs a sync. */
+function pieceBytes(deviceBytes: number): number {
+  return Math.min(16, Math.ceil(deviceBytes / 32 / MiB)) * MiB;
 }
 
 async function release(name: string): Promise<void> {

@@ -6,8 +6,8 @@ import { suiteCleanups } from "../support/cleanups.ts";
 import { MiB } from "../support/disk-image.ts";
 import { createMachine, diskConfig } from "../support/disk-machine.ts";
 
-const SIZES = { large: 112, plain: 32 };
-const large = diskConfig("large", { serial: "large" });
+const SIZES = { slow: 48, plain: 32 };
+const slow = diskConfig("slow", { serial: "slow" });
 const plain = diskConfig("plain", { serial: "plain" }, { integrity: false });
 
 const defer = suiteCleanups();
@@ -23,10 +23,9 @@ describe("a node with a blank disk", () => {
   beforeAll(() => machine.boot(Object.keys(SIZES)));
 
   test("refuses a mount point that holds files, and still guards the disk's others", async () => {
-    await machine.stopAgent();
     await run("mkdir /mnt/used; touch /mnt/used/member");
     const binds = [{ from: "other", to: "/mnt/other" }];
-    await machine.startAgent([{ ...large, mountPoint: "/mnt/used", binds }]);
+    await machine.startAgent([{ ...slow, mountPoint: "/mnt/used", binds }]);
     const { problem } = await machine.waitForStatus((status) => status.problem);
     expect(problem.code).toBe("MOUNT_POINT_IN_USE");
     expect(problem.message).toContain("it holds member");
@@ -35,27 +34,27 @@ describe("a node with a blank disk", () => {
   });
 
   test("shows progress with an estimate while it formats, and saves it when stopped", async () => {
-    await machine.throttle("large", 6 * MiB);
-    await machine.startAgent([large]);
-    const status = await machine.waitForStatus((it) => it.disks[0].progress);
+    await machine.throttle("slow", 2 * MiB);
+    await machine.startAgent([slow]);
+    const status = await machine.waitForStatus((it) => it.disks[0].progress?.percent >= 15);
     await machine.stopAgent();
 
     expect(status.phase).toBe("Unlocking");
     expect(status.disks[0].progress.percent).toBeLessThan(100);
     expect(status.disks[0].progress.secondsLeft).toBeGreaterThan(0);
     expect(machine.console()).toMatch(/Initialising integrity tags: \d+%, about \d+ (s|min) left/);
-    const token = await tokenOf("large");
+    const token = await tokenOf("slow");
     expect(token).toMatchObject({ state: "formatting", nextStep: "initialise-tags" });
-    expect(token.initialisedBytes).toBeGreaterThanOrEqual(16 * MiB);
+    expect(token.initialisedBytes).toBeGreaterThan(4 * MiB);
   });
 
   test("goes on from what it saved, until its power is cut", async () => {
-    const { initialisedBytes } = await tokenOf("large");
-    await machine.startAgent([large]);
+    const { initialisedBytes } = await tokenOf("slow");
+    await machine.startAgent([slow]);
     const first = await machine.waitForLog(({ percent }) => percent);
     await machine.powerCut();
-    expect(first.percent).toBeGreaterThan((100 * (initialisedBytes + 8 * MiB)) / (96 * MiB));
-    expect(await tokenOf("large")).toMatchObject({ nextStep: "initialise-tags" });
+    expect(first.percent).toBeGreaterThan((100 * initialisedBytes) / (32 * MiB));
+    expect(await tokenOf("slow")).toMatchObject({ nextStep: "initialise-tags" });
   });
 });
 
@@ -70,12 +69,12 @@ describe("the node after a power cut during a format", () => {
       dd if=/dev/zero of=$device bs=4096 seek=1 count=256 conv=fsync
       kill -KILL $PPID`,
     );
-    await machine.startAgent([large]);
+    await machine.startAgent([slow]);
     await machine.agentEnded();
-    expect(await tokenOf("large")).toMatchObject({ nextStep: "make-filesystem" });
-    expect(await run("dmsetup ls")).toContain("temporary-cryptsetup-large");
+    expect(await tokenOf("slow")).toMatchObject({ nextStep: "make-filesystem" });
+    expect(await run("dmsetup ls")).toContain("temporary-cryptsetup-slow");
 
-    await machine.startAgent([large]);
+    await machine.startAgent([slow]);
     await machine.waitUntilReady();
     expect(machine.steps()).toEqual(["make-filesystem", "map"]);
     expect(await run("dmsetup ls")).not.toContain("temporary");
@@ -83,9 +82,9 @@ describe("the node after a power cut during a format", () => {
 
   test("has a valid tag for every sector, and a sound file system", async () => {
     await machine.stopAgent();
-    await run(`umount ${large.mountPoint}
-      dd if=/dev/mapper/large of=/dev/null bs=1M iflag=direct
-      e2fsck -fn /dev/mapper/large`);
+    await run(`umount ${slow.mountPoint}
+      dd if=/dev/mapper/slow of=/dev/null bs=1M iflag=direct
+      e2fsck -fn /dev/mapper/slow`);
   });
 
   test("does not wipe a device that is mounted, even when told to", async () => {
