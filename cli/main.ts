@@ -4,10 +4,11 @@ import type { JoinServiceFlags } from "../join-service/settings.ts";
 import { asFailure, exitStatusOf } from "../lib/base/failure.ts";
 import type { Logger } from "../lib/daemon/log.ts";
 import type { NodeAgentFlags } from "../node-agent/main.ts";
+import type { OperatorFlags } from "../operator/main.ts";
 import type { ExitStatus, Invocation } from "./invocation.ts";
 import { buildProgram, invocationOf } from "./program.ts";
 
-const program = buildProgram<JoinServiceFlags, NodeAgentFlags>({
+const program = buildProgram<JoinServiceFlags, NodeAgentFlags, OperatorFlags>({
   joinService: (invocation, flags) =>
     runDaemon("join-service", invocation, async (log, stop) => {
       const { runJoinService } = await import("../join-service/main.ts");
@@ -17,6 +18,11 @@ const program = buildProgram<JoinServiceFlags, NodeAgentFlags>({
     runDaemon("node-agent", invocation, async (log, stop) => {
       const { runNodeAgent } = await import("../node-agent/main.ts");
       await runNodeAgent(flags, log, stop);
+    }),
+  operator: (invocation, flags) =>
+    runDaemon("operator", invocation, async (log, stop) => {
+      const { runOperator } = await import("../operator/main.ts");
+      await runOperator(flags, log, stop);
     }),
 });
 

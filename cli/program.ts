@@ -1,4 +1,4 @@
-// Every command and flag. docs/commands.md is checked against this file.
+// Every command and flag. docs/commands.md is generated from this file.
 import { Command, Option } from "commander";
 import manifest from "../package.json" with { type: "json" };
 import type { ExitStatus, Invocation } from "./invocation.ts";
@@ -10,12 +10,13 @@ type Handler<Flags> = (
   words: string[],
 ) => Promise<ExitStatus>;
 
-export interface Daemons<JoinFlags, AgentFlags> {
+export interface Daemons<JoinFlags, AgentFlags, OperatorFlags> {
   joinService: Handler<JoinFlags>;
   nodeAgent: Handler<AgentFlags>;
+  operator: Handler<OperatorFlags>;
 }
 
-export function buildProgram<J, A>(daemons: Daemons<J, A>): Command {
+export function buildProgram<J, A, O>(daemons: Daemons<J, A, O>): Command {
   const program = new Command("constellation")
     .description("Attested admission and disk keys for the nodes of a cluster.")
     .version(manifest.version)
@@ -29,12 +30,16 @@ export function buildProgram<J, A>(daemons: Daemons<J, A>): Command {
     .exitOverride();
   addInit(program);
   addRecover(program);
+  addStatus(program);
   addNode(program);
+  addPolicy(program);
   addKeys(program);
   addDisk(program);
+  addCheck(program);
   addMini(program);
   addJoinService(program, daemons.joinService);
   addNodeAgent(program, daemons.nodeAgent);
+  addOperator(program, daemons.operator);
   return program;
 }
 
@@ -65,10 +70,40 @@ function accept(): Option {
   return repeatable("--accept <digest>", "go on with the exact evidence that was shown");
 }
 
+function withKubeconfig(command: Command): Command {
+  return command
+    .option("--kubeconfig <file>", "the kubeconfig (default: $KUBECONFIG, or ~/.kube/config)")
+    .option("--context <name>", "its context (default: the one that init used)")
+    .option(
+      "-n, --namespace <name>",
+      "the chart's namespace (default: the one that init used, or constellation)",
+    );
+}
+
+/** For a command that reaches a running cluster. */
+function withCluster(command: Command): Command {
+  const endpoint = new Option(
+    "-e, --endpoint <host[:port]>",
+    "a JoinService to ask, in place of Kubernetes",
+  );
+  return withKubeconfig(command)
+    .addOption(endpoint.conflicts(["kubeconfig", "context", "namespace"]))
+    .addOption(masterSecret());
+}
+
+function inCluster(): Option {
+  return new Option(
+    "--kubernetes <file>",
+    "run in a cluster, with the settings that the chart writes",
+  );
+}
+
 function addInit(program: Command): void {
-  program
-    .command("init")
-    .description("make the master secret, state and config files; initialise a first node")
+  withKubeconfig(program.command("init"))
+    .description(
+      "make the master secret and the workspace; put them into a cluster, or start a first node",
+    )
+    .option("--kubernetes", "put the master secret into the current Kubernetes cluster")
     .option("-e, --endpoint <host[:port]>", "a control-plane node to give the key for a blank disk")
     .addOption(repeatable("--policy <file>", "an AttestationPolicy to judge nodes by"))
     .addOption(accept())
@@ -99,11 +134,7 @@ function addNode(program: Command): void {
   const node = program.command("node").description("see and approve nodes");
   const load = () => import("./commands/node.ts");
   const subcommand = (name: string, description: string) =>
-    node
-      .command(name)
-      .description(description)
-      .option("-e, --endpoint <host[:port]>", "the JoinService (default: from the state file)")
-      .addOption(masterSecret());
+    withCluster(node.command(name)).description(description);
   const which = ["<node>", "a name, an identity, or the first 8 or more digits of one"] as const;
 
   subcommand("list", "list the nodes").action(run(async () => (await load()).list));
@@ -115,6 +146,46 @@ function addNode(program: Command): void {
     .option("--name <name>", "the node's name (default: the one it asked for)")
     .option("--role <role>", "worker or control-plane; the second is never given unasked")
     .action(run(async () => (await load()).approve));
+}
+
+function addStatus(program: Command): void {
+  withCluster(program.command("status"))
+    .description("sum up the nodes, policies and disks, and say what needs attention")
+    .action(run(async () => (await import("./commands/status.ts")).status));
+}
+
+function addPolicy(program: Command): void {
+  const keyRelease = new Option(
+    "--key-release <mode>",
+    "by default, always for the DaemonSet's nodes",
+  );
+  withCluster(program.command("policy").description("work with policies").command("learn"))
+    .description("write a policy from what nodes have presented, or add their boot to one")
+    .argument("[nodes...]", "names or identities")
+    .option("--all", "every approved node, once the agents have reported")
+    .option("--name <policy>", "the policy to make or add to (default: the nodes' role)")
+    .option("--set <name>", "the new measurement set's name (default: learned-DATE)")
+    .option(
+      "--pcrs <list>",
+      "the registers to enforce (default: those of the last set, or 4,7,8,9,12,13)",
+    )
+    .addOption(
+      repeatable("--ek-root <file>", "trust the TPMs of this authority instead of listing them"),
+    )
+    .addOption(keyRelease.choices(["oncePerBoot", "always"]))
+    .option("--timeout <seconds>", "how long --all waits for a first agent", "300")
+    .option("--dry-run", "print the policy and write nothing")
+    .option("-y, --yes", "do not ask for confirmation")
+    .action(run(async () => (await import("./commands/policy.ts")).learn));
+}
+
+function addCheck(program: Command): void {
+  program
+    .command("check")
+    .description("see that a JoinService answers and holds the cluster key; needs no secret")
+    .requiredOption("-e, --endpoint <host[:port]>", "the JoinService")
+    .requiredOption("--cluster-public-key <hex>", "as init printed it")
+    .action(run(async () => (await import("./commands/check.ts")).check));
 }
 
 function addKeys(program: Command): void {
@@ -183,8 +254,18 @@ function addJoinService<Flags>(program: Command, handler: Handler<Flags>): void 
   program
     .command("join-service")
     .description("run the JoinService and the KeyService")
-    .requiredOption("--master-secret <file>", "the master secret")
-    .requiredOption("--store <dir>", "the folder of policies and node records")
+    .addOption(
+      inCluster().conflicts([
+        "masterSecret",
+        "store",
+        "state",
+        "seedControlPlanes",
+        "keyServiceCert",
+        "keyServiceKey",
+      ]),
+    )
+    .option("--master-secret <file>", "the master secret, without Kubernetes")
+    .option("--store <dir>", "the folder of policies and node records, without Kubernetes")
     .option("--state <file>", "the state file, for the cluster's ID and measurement salt")
     .option("--listen <host[:port]>", "for nodes and the owner", "0.0.0.0:30090")
     .option("--health-listen <host[:port]>", "for health checks and metrics", "127.0.0.1:9982")
@@ -200,8 +281,18 @@ function addNodeAgent<Flags>(program: Command, handler: Handler<Flags>): void {
     .command("node-agent")
     .description("attest this node, and open and mount its state disks")
     .option("--config <file>", "the configuration", "/etc/constellation/node-agent.yaml")
+    .addOption(inCluster().conflicts(["config", "advertise"]))
     .option("--name <name>", "the name to ask for (default: the configured one, or the host name)")
     .option("--advertise <host[:port]>", "the recovery endpoint to show on the console")
     .option("--no-map", "only prove each key against its header; maps and encrypts nothing")
+    .action(run(async () => handler));
+}
+
+function addOperator<Flags>(program: Command, handler: Handler<Flags>): void {
+  program
+    .command("operator")
+    .description("keep the statuses, labels and taints of a Kubernetes cluster current")
+    .addOption(inCluster().makeOptionMandatory())
+    .option("--health-listen <host[:port]>", "for health checks and metrics", "127.0.0.1:9983")
     .action(run(async () => handler));
 }

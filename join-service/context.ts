@@ -1,14 +1,37 @@
+import type { NodeEntry } from "../lib/admission/node-record.ts";
+import type { SeedFile } from "../lib/admission/ticket.ts";
 import type { Audit } from "../lib/daemon/audit.ts";
 import type { Logger } from "../lib/daemon/log.ts";
 import type { Cluster } from "../lib/keys/cluster.ts";
-import type { Store } from "./store/store.ts";
+import type { KubeletRequest } from "../lib/kubernetes/kubelet-request.ts";
+import type { KeyServiceOptions } from "./key-service/server.ts";
+import type { StatusWriter } from "./status-writer.ts";
+import type { Store } from "./store.ts";
 
-/** What every handler works with. */
-export interface Context {
+export interface KubernetesTicket {
+  apiServer: string;
+  caCertificate: string;
+  kubeletCertificate: string;
+  pki: SeedFile[];
+}
+
+/** What differs between a folder and a Kubernetes cluster. */
+export interface Backend {
   cluster: Cluster;
   store: Store;
-  audit: Audit;
-  log: Logger;
+  /** How long a granted verdict counts. */
+  validitySeconds: number;
   /** Whether control-plane nodes get the master secret, to run a JoinService of their own. */
   seedControlPlanes: boolean;
+  keyService?: Omit<KeyServiceOptions, "listen">;
+  /** The Node on which an agent's pod runs. Throws for any other token. */
+  nodeOfPod?(token: string): Promise<string>;
+  enrol?(node: NodeEntry, request: KubeletRequest, wantsPki: boolean): Promise<KubernetesTicket>;
+}
+
+/** What every handler works with. */
+export interface Context extends Backend {
+  statuses: StatusWriter;
+  audit: Audit;
+  log: Logger;
 }

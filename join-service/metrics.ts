@@ -1,6 +1,6 @@
 import { Gauge, type Registry } from "prom-client";
 import { phaseOf } from "../lib/admission/node-record.ts";
-import type { Store } from "./store/store.ts";
+import type { Store } from "./store.ts";
 
 export function measureStore(registry: Registry, store: Store): void {
   new Gauge({
@@ -9,8 +9,9 @@ export function measureStore(registry: Registry, store: Store): void {
     labelNames: ["phase"],
     registers: [registry],
     collect() {
+      const now = new Date();
       this.reset();
-      for (const record of store.nodes()) this.inc({ phase: phaseOf(record) });
+      for (const record of store.nodes()) this.inc({ phase: phaseOf(record, now) });
     },
   });
   new Gauge({
@@ -23,10 +24,18 @@ export function measureStore(registry: Registry, store: Store): void {
   });
   new Gauge({
     name: "constellation_store_problems",
-    help: "Files in the store that are refused.",
+    help: "Policies and records in the store that are refused.",
     registers: [registry],
     collect() {
       this.set(store.problems().length);
+    },
+  });
+  new Gauge({
+    name: "constellation_store_age_seconds",
+    help: "How long ago the Kubernetes API last confirmed the cache.",
+    registers: [registry],
+    collect() {
+      this.set(store.ageSeconds);
     },
   });
 }

@@ -9,9 +9,11 @@ import type { Claims } from "../lib/attestation/evidence.ts";
 import { outcomeOf } from "../lib/daemon/audit.ts";
 import type { Endpoint } from "../lib/net/endpoint.ts";
 import type { Listener } from "../lib/net/listen.ts";
-import { adminRoutes } from "./admin-routes.ts";
 import type { Context } from "./context.ts";
-import { joinRoutes } from "./join-routes.ts";
+import { adminRoutes } from "./routes/admin.ts";
+import { attestRoute } from "./routes/attest.ts";
+import { enrolRoute } from "./routes/enrol.ts";
+import { ticketRoutes } from "./routes/tickets.ts";
 
 type Peer = { kind: "node"; claims: Claims } | { kind: "owner" };
 
@@ -26,10 +28,15 @@ export function serveJoin(context: Context, listen: Endpoint): Promise<Listener>
     prover: proveClusterKey(signingKey),
     verifier: nodeOrOwner(signingKey.publicKey),
     lifetimeMs: CONNECTION_LIFETIME_MS,
-    routesFor: (peer, remote) =>
-      peer.kind === "node"
-        ? joinRoutes(context, peer.claims, remote)
-        : adminRoutes(context, remote),
+    routesFor(peer, remote) {
+      if (peer.kind === "owner") return adminRoutes(context, remote);
+      const node = { claims: peer.claims, remote };
+      return [
+        ...ticketRoutes(context, node),
+        attestRoute(context, node),
+        enrolRoute(context, node),
+      ];
+    },
     onFailure: (failure, remote) =>
       context.audit({ who: { remote }, what: "connect", ...outcomeOf(failure) }),
   });

@@ -1,10 +1,11 @@
 import { Failure } from "../lib/base/failure.ts";
 import { parseFlag } from "../lib/base/parse.ts";
-import { type Endpoint, listenField, PORTS } from "../lib/net/endpoint.ts";
+import { listenField, PORTS } from "../lib/net/endpoint.ts";
 
 export interface JoinServiceFlags {
-  masterSecret: string;
-  store: string;
+  kubernetes?: string;
+  masterSecret?: string;
+  store?: string;
   state?: string;
   listen: string;
   healthListen: string;
@@ -14,42 +15,34 @@ export interface JoinServiceFlags {
   keyServiceKey?: string;
 }
 
-export interface KeyServiceSettings {
-  listen: Endpoint;
-  certificate: string;
-  privateKey: string;
-}
-
-export interface JoinServiceSettings {
+export interface EmbeddedSettings {
   masterSecret: string;
   store: string;
   state?: string;
-  listen: Endpoint;
-  healthListen: Endpoint;
   seedControlPlanes: boolean;
-  keyService?: KeyServiceSettings;
+  keyServiceTls?: { certificate: string; privateKey: string };
 }
 
-export function settingsFrom(flags: JoinServiceFlags): JoinServiceSettings {
-  const healthField = listenField(PORTS.joinServiceHealth);
+export function addressesFrom(flags: JoinServiceFlags) {
   return {
-    masterSecret: flags.masterSecret,
-    store: flags.store,
-    state: flags.state,
-    listen: parseFlag(listenField(PORTS.join), flags.listen, "--listen"),
-    healthListen: parseFlag(healthField, flags.healthListen, "--health-listen"),
-    seedControlPlanes: flags.seedControlPlanes ?? false,
-    keyService: keyServiceFrom(flags),
+    join: parseFlag(listenField(PORTS.join), flags.listen, "--listen"),
+    health: parseFlag(listenField(PORTS.joinServiceHealth), flags.healthListen, "--health-listen"),
+    keys: parseFlag(listenField(PORTS.keyService), flags.keyServiceListen, "--key-service-listen"),
   };
 }
 
-function keyServiceFrom(flags: JoinServiceFlags): KeyServiceSettings | undefined {
-  const { keyServiceCert: certificate, keyServiceKey: privateKey, keyServiceListen } = flags;
-  if (!certificate && !privateKey) return undefined;
-  if (!certificate || !privateKey) {
-    const message = "the KeyService needs both --key-service-cert and --key-service-key";
-    throw new Failure("USAGE", message, "Give both, or neither.");
+export function embeddedSettingsFrom(flags: JoinServiceFlags): EmbeddedSettings {
+  const { masterSecret, store, state, seedControlPlanes = false } = flags;
+  if (!masterSecret || !store) {
+    const message = "the JoinService needs --master-secret and --store";
+    throw new Failure("USAGE", message, "Give both, or --kubernetes in a cluster.");
   }
-  const listen = parseFlag(listenField(PORTS.keyService), keyServiceListen, "--key-service-listen");
-  return { listen, certificate, privateKey };
+  return { masterSecret, store, state, seedControlPlanes, keyServiceTls: tlsFrom(flags) };
+}
+
+function tlsFrom({ keyServiceCert: certificate, keyServiceKey: privateKey }: JoinServiceFlags) {
+  if (certificate && privateKey) return { certificate, privateKey };
+  if (!certificate && !privateKey) return undefined;
+  const message = "the KeyService needs both --key-service-cert and --key-service-key";
+  throw new Failure("USAGE", message, "Give both, or neither.");
 }

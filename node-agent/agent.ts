@@ -1,6 +1,6 @@
 import type { Ticket } from "../lib/admission/ticket.ts";
 import { asFailure } from "../lib/base/failure.ts";
-import { pause } from "../lib/base/wait.ts";
+import { backoff, pause } from "../lib/base/wait.ts";
 import { type Audit, createAudit, outcomeOf, type Who } from "../lib/daemon/audit.ts";
 import { createRegistry, serveHealth } from "../lib/daemon/health.ts";
 import type { Logger } from "../lib/daemon/log.ts";
@@ -8,8 +8,9 @@ import { type Endpoint, formatEndpoint } from "../lib/net/endpoint.ts";
 import type { AgentConfig } from "./config.ts";
 import { StateDisk } from "./disk/state-disk.ts";
 import type { Volumes } from "./disk/volumes.ts";
+import type { Enrolment } from "./enrolment/enrol.ts";
 import { notifySystemd, reachableAt } from "./host.ts";
-import { askJoinServices, retryDelay } from "./join-client.ts";
+import { askJoinServices, type JoinClient } from "./join-client.ts";
 import { Node } from "./node.ts";
 import { serveRecovery } from "./recovery-server.ts";
 import { Reporter } from "./reporter.ts";
@@ -39,6 +40,14 @@ export async function runAgent(agent: Agent): Promise<void> {
   const hasJoinServices = config.joinServices.length > 0;
   const reporter = new Reporter({ node, log, registry, hasJoinServices });
 
+  let admission: Enrolment["admission"] = { name, role: config.role };
+  async function useTicket(ticket: Ticket, who: Who): Promise<boolean> {
+    if (ticket.identity === node.source?.identity) {
+      admission = { name: ticket.name, role: ticket.role, enrolmentKey: ticket.enrolmentKey };
+    }
+    return unlock(node, audit, ticket, who);
+  }
+
   await using listeners = new AsyncDisposableStack();
   const health = await serveHealth({
     listen: config.healthListen,
@@ -52,7 +61,7 @@ export async function runAgent(agent: Agent): Promise<void> {
     node,
     config,
     audit,
-    useTicket: (ticket, remote) => useTicket(node, audit, ticket, { remote, identity: "owner" }),
+    useTicket: (ticket, remote) => useTicket(ticket, { remote, identity: "owner" }),
   });
   listeners.defer(recovery.close);
   reporter.recoveryEndpoint = () => agent.advertise ?? reachableAt(recovery.endpoint);
@@ -62,26 +71,33 @@ export async function runAgent(agent: Agent): Promise<void> {
   };
   log.info({ node: name, identity: node.source?.identity, ...endpoints }, "Node agent started");
 
-  await waitForKeys(agent, node, audit, reporter);
-  if (node.ready.aborted) await serveDisks(agent, node, reporter);
+  await waitForKeys(agent, node, reporter, (ticket, remote) => useTicket(ticket, { remote }));
+  if (node.ready.aborted) {
+    await Promise.all([serveDisks(agent, node, reporter), joinKubernetes(agent, node, admission)]);
+  }
   log.info("Node agent stopping; open disks stay open");
 }
 
 /** Rejoin races the recovery endpoint. Whichever ticket first opens the disks ends the wait. */
-async function waitForKeys({ config, stop }: Agent, node: Node, audit: Audit, reporter: Reporter) {
+async function waitForKeys(
+  { config, stop }: Agent,
+  node: Node,
+  reporter: Reporter,
+  useTicket: JoinClient["useTicket"],
+) {
   const done = AbortSignal.any([stop, node.ready]);
   const asking = askJoinServices(
     {
       node,
       config,
-      useTicket: (ticket, remote) => useTicket(node, audit, ticket, { remote }),
+      useTicket,
       onFailure: (endpoint, failure) => reporter.joinFailed(endpoint, failure),
     },
     done,
   );
   for (let looks = 0; !done.aborted; looks++) {
     reporter.announce();
-    await pause(retryDelay(looks, MAX_LOOK_INTERVAL_MS), done);
+    await pause(backoff(looks, MAX_LOOK_INTERVAL_MS), done);
     if (!done.aborted) await node.refresh();
   }
   await asking;
@@ -102,7 +118,17 @@ async function serveDisks({ volumes, log, stop }: Agent, node: Node, reporter: R
   }
 }
 
-async function useTicket(node: Node, audit: Audit, ticket: Ticket, who: Who): Promise<boolean> {
+async function joinKubernetes(
+  { config, log, stop }: Agent,
+  { source }: Node,
+  admission: Enrolment["admission"],
+) {
+  if (!config.kubernetes || !source) return;
+  const { keepEnrolled } = await import("./enrolment/enrol.ts");
+  await keepEnrolled({ folder: config.kubernetes.folder, config, source, admission, log, stop });
+}
+
+async function unlock(node: Node, audit: Audit, ticket: Ticket, who: Who): Promise<boolean> {
   const line = { who, what: "unlock", disks: ticket.keys.map(({ uuid }) => uuid) } as const;
   try {
     const opened = await node.unlock(ticket);

@@ -3,7 +3,7 @@ import * as z from "zod";
 import { MAX_DISKS } from "../lib/admission/ticket.ts";
 import * as names from "../lib/base/names.ts";
 import { isUnique } from "../lib/base/parse.ts";
-import { FILESYSTEMS } from "../lib/disk/token.ts";
+import { diskSettings, folderOnDisk } from "../lib/disk/settings.ts";
 import { formatVersion, integer } from "../lib/files/fields.ts";
 import { readDocument } from "../lib/files/read.ts";
 import { endpointField, listenField, PORTS } from "../lib/net/endpoint.ts";
@@ -11,15 +11,11 @@ import { ENDORSEMENT_KEY_KINDS } from "../lib/tpm/endorsement.ts";
 
 const text = z.string().regex(/^\P{Cc}+$/u, "must be text without control characters");
 
-const absolutePath = text
+export const absolutePath = text
   .refine(isAbsolute, "must be an absolute path")
   .transform((path) => normalize(path).replace(/(.)\/$/, "$1"));
 
 const mountPoint = absolutePath.refine((path) => path !== "/", "must not be the root folder");
-
-const folderOnDisk = z
-  .string()
-  .regex(/^\w[\w.-]*(\/\w[\w.-]*)*$/, "must be a plain relative path, such as kubelet");
 
 const selectorFields = z.strictObject({
   path: absolutePath.optional(),
@@ -41,17 +37,21 @@ const diskSchema = z
     device: deviceSelector,
     mountPoint,
     binds: z.array(z.strictObject({ from: folderOnDisk, to: mountPoint })).default([]),
-    mountOptions: z.array(z.string().regex(/^\w[\w=.:-]*$/, "must be one option")).default([]),
-    filesystem: z.enum(FILESYSTEMS).default("ext4"),
-    integrity: z.boolean().default(true),
-    pbkdf: z.enum(["argon2id", "pbkdf2"]).default("argon2id"),
-    growOnline: z.boolean().default(false),
-    wipe: names.hexOf(32).optional(),
+    ...diskSettings,
   })
   .refine((disk) => !(disk.integrity && disk.growOnline), {
     path: ["growOnline"],
     message: "needs integrity: false, because a disk with integrity cannot grow",
   });
+
+export const tpmSchema = z
+  .strictObject({
+    address: text.default("/dev/tpmrm0"),
+    endorsementKey: z.enum(ENDORSEMENT_KEY_KINDS).optional(),
+    ownerAuthFile: absolutePath.optional(),
+    endorsementAuthFile: absolutePath.optional(),
+  })
+  .prefault({});
 
 const fields = z.strictObject({
   version: formatVersion(1),
@@ -64,19 +64,13 @@ const fields = z.strictObject({
     .min(1, "needs at least one disk")
     .max(MAX_DISKS)
     .refine((disks) => isUnique(disks.map((disk) => disk.name)), "has two disks of one name"),
-  tpm: z
-    .strictObject({
-      address: text.default("/dev/tpmrm0"),
-      endorsementKey: z.enum(ENDORSEMENT_KEY_KINDS).optional(),
-      ownerAuthFile: absolutePath.optional(),
-      endorsementAuthFile: absolutePath.optional(),
-    })
-    .prefault({}),
+  tpm: tpmSchema,
   recoveryListen: listenField(PORTS.recovery).prefault("0.0.0.0"),
   healthListen: listenField(PORTS.agentHealth).prefault("127.0.0.1"),
   maxRetrySeconds: integer.pipe(z.int().min(1).max(3600)).default(30),
   runtimeFolder: absolutePath.default("/run/constellation"),
   joinServiceFolder: absolutePath.optional(),
+  kubernetes: z.strictObject({ folder: absolutePath }).optional(),
 });
 
 export type AgentConfig = z.infer<typeof fields>;
@@ -95,6 +89,11 @@ const configSchema = fields
     path: ["joinServiceFolder"],
     message: "must lie inside a disk's mountPoint, because it gets the master secret",
     when: whenFieldsAreValid,
+  })
+  .refine(credentialsRestOnDisk, {
+    path: ["kubernetes", "folder"],
+    message: "must be, or lie inside, a disk's mountPoint or bind, because it gets private keys",
+    when: whenFieldsAreValid,
   });
 
 export function readAgentConfig(path: string): Promise<AgentConfig> {
@@ -106,7 +105,7 @@ export function mountPointsOf(disk: DiskConfig): string[] {
   return [disk.mountPoint, ...disk.binds.map((bind) => bind.to)];
 }
 
-function isInside(path: string, folder: string): boolean {
+export function isInside(path: string, folder: string): boolean {
   return path.startsWith(`${folder}/`);
 }
 
@@ -117,4 +116,9 @@ function mountPointsAreApart({ disks }: AgentConfig): boolean {
 
 function seedRestsOnDisk({ disks, joinServiceFolder: folder }: AgentConfig): boolean {
   return folder === undefined || disks.some((disk) => isInside(folder, disk.mountPoint));
+}
+
+function credentialsRestOnDisk({ disks, kubernetes }: AgentConfig): boolean {
+  const holdsIt = (path: string) => isInside(`${kubernetes?.folder}/`, path);
+  return kubernetes === undefined || disks.flatMap(mountPointsOf).some(holdsIt);
 }

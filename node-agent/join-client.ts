@@ -2,7 +2,7 @@ import { hasFinishedDisk, type Ticket, type TicketRequest } from "../lib/admissi
 import { connectAttested } from "../lib/atls/client.ts";
 import { proveEvidence, requireClusterKey } from "../lib/atls/credentials.ts";
 import { asFailure, type Failure } from "../lib/base/failure.ts";
-import { pause } from "../lib/base/wait.ts";
+import { backoff, pause } from "../lib/base/wait.ts";
 import type { EvidenceSource } from "../lib/evidence/source.ts";
 import { type Endpoint, formatEndpoint } from "../lib/net/endpoint.ts";
 import { JoinService } from "../lib/protocol/generated/constellation/v1/join_pb.ts";
@@ -12,7 +12,6 @@ import type { Node } from "./node.ts";
 
 /** Each JoinService is first asked this long after the one before it, which usually suffices. */
 const HEAD_START_MS = 250;
-const FIRST_RETRY_MS = 500;
 
 export interface JoinClient {
   node: Node;
@@ -41,7 +40,7 @@ async function keepAsking(client: JoinClient, endpoint: Endpoint, done: AbortSig
       continue;
     }
     await askOnce(client, endpoint, source, done);
-    await pause(retryDelay(failures++, config.maxRetrySeconds * 1000), done);
+    await pause(backoff(failures++, config.maxRetrySeconds * 1000), done);
   }
 }
 
@@ -71,12 +70,7 @@ export async function requestTicket(
   request: TicketRequest,
   signal?: AbortSignal,
 ): Promise<Ticket> {
-  using connection = await connectAttested(endpoint, {
-    purpose: "join",
-    prover: proveEvidence(source),
-    verifier: requireClusterKey(clusterPublicKey),
-    signal,
-  });
+  using connection = await connectAsNode(endpoint, clusterPublicKey, source, signal);
   const input = { request: encodeRequest(request) };
   const { ticket } = hasFinishedDisk(request)
     ? await connection.call(JoinService.method.rejoin, input)
@@ -84,8 +78,16 @@ export async function requestTicket(
   return decodeTicket(ticket);
 }
 
-/** Doubles up to a limit. The jitter spreads out a fleet that lost power at one moment. */
-export function retryDelay(failures: number, limitMs: number): number {
-  const ceiling = Math.min(limitMs, FIRST_RETRY_MS * 2 ** failures);
-  return ceiling * (0.5 + Math.random() / 2);
+export function connectAsNode(
+  endpoint: Endpoint,
+  clusterPublicKey: string,
+  source: EvidenceSource,
+  signal?: AbortSignal,
+) {
+  return connectAttested(endpoint, {
+    purpose: "join",
+    prover: proveEvidence(source),
+    verifier: requireClusterKey(clusterPublicKey),
+    signal,
+  });
 }

@@ -101,7 +101,14 @@ export class Reporter {
 }
 
 function isRefusal(failure: Failure): boolean {
-  const undecided = ["APPROVAL_PENDING", "STORE_FULL", "FILE_UNWRITABLE", "INTERNAL"];
+  const undecided = [
+    "APPROVAL_PENDING",
+    "STORE_FULL",
+    "STORE_STALE",
+    "FILE_UNWRITABLE",
+    "KUBERNETES_UNAVAILABLE",
+    "INTERNAL",
+  ];
   return failure instanceof PeerFailure && !undecided.includes(failure.code);
 }
 

@@ -2,16 +2,25 @@ import { type PolicyDocument, readPolicyFile } from "../../lib/admission/policy.
 import { Failure } from "../../lib/base/failure.ts";
 import { dnsLabel } from "../../lib/base/names.ts";
 import { parseFlag } from "../../lib/base/parse.ts";
+import { exists } from "../../lib/files/read.ts";
 import type { Cluster } from "../../lib/keys/cluster.ts";
 import { type Endpoint, endpointField, PORTS } from "../../lib/net/endpoint.ts";
 import { MASTER_SECRET_FILE } from "../../lib/workspace/state-file.ts";
+import type { Installer } from "../cluster/installer.ts";
+import {
+  type KubernetesFlags,
+  namesKubernetes,
+  rememberTarget,
+  targetOf,
+} from "../cluster/target.ts";
 import type { ExitStatus, Invocation } from "../invocation.ts";
 import { fields, type Output } from "../output.ts";
 import { NO_KNOWLEDGE } from "../recovery/expectations.ts";
 import { initialiseNode } from "../recovery/first-node.ts";
 import { Workspace } from "../workspace/workspace.ts";
 
-interface Flags {
+interface Flags extends KubernetesFlags {
+  kubernetes?: boolean;
   endpoint?: string;
   policy?: string[];
   accept?: string[];
@@ -35,6 +44,7 @@ export async function init(
   const policies = (await Promise.all((flags.policy ?? []).map(readPolicyFile))).flat();
 
   const workspace = new Workspace(workspaceFolder);
+  const installer = await surveyIfAsked(workspace, flags);
   const created = await workspace.initialise(name);
   for (const file of created) output.progress(`Wrote ${workspace.path(file)}`);
   if (created.includes(MASTER_SECRET_FILE)) {
@@ -43,16 +53,40 @@ export async function init(
   const cluster = await workspace.cluster();
   if (policies.length > 0) await addPolicies(workspace, cluster, policies);
   const node = endpoint && (await startCluster(endpoint, workspace, cluster, flags, output));
+  const kubernetes = installer && (await install(installer, workspace, cluster));
 
   const clusterId = cluster.id.toString("hex");
   const clusterPublicKey = cluster.signingKey.publicKey;
   const lines = fields({
     "Cluster ID": clusterId,
     "Cluster public key": clusterPublicKey,
+    Kubernetes:
+      kubernetes &&
+      `namespace ${kubernetes.namespace} at ${kubernetes.server} has the master secret`,
     "First node": node && `${node.name} (${node.identity}): ${node.result}`,
   });
-  output.result({ clusterId, clusterPublicKey, created, node }, lines);
+  output.result({ clusterId, clusterPublicKey, created, node, kubernetes }, lines);
   return 0;
+}
+
+/** Comes first, so that a cluster which has a master secret never leads to a second one here. */
+async function surveyIfAsked(workspace: Workspace, flags: Flags): Promise<Installer | undefined> {
+  if (!flags.kubernetes && !namesKubernetes(flags)) return undefined;
+  if (flags.endpoint || flags.policy) {
+    const message = "-e and --policy are for a first node, before there is a Kubernetes cluster";
+    throw new Failure("USAGE", message, "Run init once with them, and later with --kubernetes.");
+  }
+  const { surveyKubernetes } = await import("../cluster/installer.ts");
+  const installer = await surveyKubernetes(await targetOf(workspace, flags));
+  if (!(await exists(workspace.path(MASTER_SECRET_FILE)))) installer.requireUnused();
+  return installer;
+}
+
+async function install(installer: Installer, workspace: Workspace, cluster: Cluster) {
+  const { server, context, namespace } = installer;
+  const created = await installer.install(cluster);
+  await rememberTarget(workspace, context, namespace);
+  return { server, context, namespace, created };
 }
 
 async function addPolicies(workspace: Workspace, cluster: Cluster, added: PolicyDocument[]) {

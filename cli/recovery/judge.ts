@@ -5,7 +5,7 @@ import type { Fleet } from "../../lib/admission/fleet.ts";
 import { compareMeasurements, type Measurements } from "../../lib/admission/measurements.ts";
 import type { Grant } from "../../lib/admission/ticket.ts";
 import { type Check, failedChecks, warnings } from "../../lib/attestation/check.ts";
-import { MARK_PCR, markedValue, UNMARKED } from "../../lib/attestation/mark.ts";
+import { withoutOwnMark } from "../../lib/attestation/mark.ts";
 import { Failure } from "../../lib/base/failure.ts";
 import { poolIn } from "../../lib/keys/derive.ts";
 
@@ -33,8 +33,12 @@ export function judge(
   expectations: Expectations,
   now: Date,
 ): Judgement {
-  const application = unlocked ? withoutOwnMark(presented, expectations.clusterId) : presented;
-  const { claims, request } = application;
+  const { request } = presented;
+  // A node that is up has marked itself, and asks for no key.
+  const claims = unlocked
+    ? withoutOwnMark(presented.claims, expectations.clusterId)
+    : presented.claims;
+  const application = { claims, request };
   const decision = decide(application, expectations.fleet, now);
   const all = [...decision.checks, ...ownerChecks(application, expectations)];
   const failed = failedChecks(all);
@@ -49,7 +53,7 @@ export function judge(
   const digest = digestOf(application, failed);
   if (expectations.accepted.includes(digest)) {
     const { name, role } = request;
-    const disks = bindDisks(request, decision.appraisal?.policy);
+    const disks = bindDisks(request, decision.appraisal);
     return { verdict: "granted", grant: { identity: claims.identity, name, role, disks }, checks };
   }
   const aside = unlocked ? " (it says that it is unlocked already)" : "";
@@ -59,12 +63,6 @@ export function judge(
     `If the machine is yours and you expect this, run the command again with --accept ${digest}`,
   );
   return { verdict: "unconfirmed", digest, problem, checks };
-}
-
-/** A node that is up has marked itself, and asks for no key. */
-function withoutOwnMark({ claims, request }: Application, clusterId: Buffer): Application {
-  if (claims.pcrs.get(MARK_PCR) !== markedValue(clusterId)) return { claims, request };
-  return { claims: { ...claims, pcrs: new Map(claims.pcrs).set(MARK_PCR, UNMARKED) }, request };
 }
 
 function ownerChecks({ claims }: Application, { measurements, rebind }: Expectations): Check[] {

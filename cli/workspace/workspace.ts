@@ -108,7 +108,10 @@ export class Workspace {
     return snapshot;
   }
 
-  saveSnapshot(cluster: Cluster, content: Pick<Snapshot, "policies" | "nodes">): Promise<void> {
+  saveSnapshot(
+    cluster: Pick<Cluster, "id">,
+    content: Pick<Snapshot, "policies" | "nodes">,
+  ): Promise<void> {
     return replaceFile(this.path(SNAPSHOT_FILE), toJsonText(takeSnapshot(cluster.id, content)));
   }
 

@@ -9,7 +9,7 @@ import { outcomeOf, type Who } from "../../lib/daemon/audit.ts";
 import { dataKey } from "../../lib/keys/derive.ts";
 import { KEY_BYTES } from "../../lib/keys/master-secret.ts";
 import { type Endpoint, formatEndpoint } from "../../lib/net/endpoint.ts";
-import { cannotListen, type Listener } from "../../lib/net/listen.ts";
+import { bindable, cannotListen, type Listener } from "../../lib/net/listen.ts";
 import { KeyService } from "../../lib/protocol/generated/constellation/v1/key_pb.ts";
 import { type CallInfo, route, SERVER_OPTIONS } from "../../lib/protocol/rpc.ts";
 import type { Context } from "../context.ts";
@@ -44,7 +44,7 @@ export async function serveKeys(context: Context, options: KeyServiceOptions): P
   try {
     const credentials = grpc.ServerCredentials.createSsl(null, [keyPair]);
     const bind = promisify(server.bindAsync.bind(server));
-    const port = await bind(formatEndpoint(options.listen), credentials);
+    const port = await bind(formatEndpoint(bindable(options.listen)), credentials);
     return { endpoint: { ...options.listen, port }, close: async () => server.forceShutdown() };
   } catch (error) {
     throw cannotListen(options.listen, error);

@@ -22,7 +22,7 @@ interface Findings {
 }
 
 export type Decision =
-  | (Findings & { verdict: "granted"; grant: Grant })
+  | (Findings & { verdict: "granted"; grant: Grant; oncePerBootPolicy: string | undefined })
   | (Findings & { verdict: "pending" | "refused"; refusal: Refusal });
 
 /** The one decision behind every disk key, whether the JoinService or `recover` hands it out. */
@@ -35,7 +35,7 @@ export function decide({ claims, request }: Application, fleet: Fleet, now: Date
     .map((policy) => appraise(claims, policy, now))
     .toSorted(byFit);
   const appraisal = chooseAppraisal(appraisals);
-  const policies = policiesInForce(appraisals);
+  const matching = appraisals.filter(matches).map(({ policy }) => policy);
   const name = nameFor(claims, request, approved, appraisal?.policy);
 
   const outcomes = [
@@ -43,8 +43,8 @@ export function decide({ claims, request }: Application, fleet: Fleet, now: Date
     rules.roleIsHeld(request, approved),
     rules.policyMatches(request, appraisal),
     rules.measurementsMatch(appraisal),
-    rules.notYetMarked(claims, policies),
-    rules.poolsAreGranted(request, policies),
+    rules.notYetMarked(claims, policiesOnRelease(matching, appraisal, record, fleet)),
+    rules.poolsAreGranted(request, matching),
     rules.nameIsAllowed(name, approved, appraisal?.policy),
     rules.nameIsFree(claims, request, name, fleet),
     rules.isAdmitted(claims, approved, appraisal?.policy),
@@ -53,9 +53,10 @@ export function decide({ claims, request }: Application, fleet: Fleet, now: Date
   const checks = outcomes.flatMap((outcome) => outcome.checks).filter((check) => !check.ok);
   const broken = outcomes.find((outcome) => failedChecks(outcome.checks).length > 0);
   if (!broken) {
-    const disks = bindDisks(request, appraisal?.policy);
+    const disks = bindDisks(request, appraisal);
     const grant = { identity: claims.identity, name, role: request.role, disks };
-    return { verdict: "granted", grant, appraisal, checks };
+    const oncePerBootPolicy = matching.find(rules.releasesOnce)?.name;
+    return { verdict: "granted", grant, oncePerBootPolicy, appraisal, checks };
   }
   const message = failedChecks(broken.checks)
     .map((check) => check.detail)
@@ -66,9 +67,12 @@ export function decide({ claims, request }: Application, fleet: Fleet, now: Date
   return { verdict, refusal, appraisal, checks };
 }
 
-/** Each disk keeps the binding it has. A new one takes the policy's. */
-export function bindDisks(request: TicketRequest, policy: Policy | undefined): Grant["disks"] {
-  const pool = policy && poolOf(policy);
+/** Each disk keeps the binding it has. A new one takes that of the policy, if it matched. */
+export function bindDisks(
+  request: TicketRequest,
+  appraisal: Appraisal | undefined,
+): Grant["disks"] {
+  const pool = appraisal && matches(appraisal) && poolOf(appraisal.policy);
   const forNewDisks: Binding = pool ? { type: "pool", pool } : { type: "node" };
   return request.disks.map(({ uuid, binding }) => ({ uuid, binding: binding ?? forNewDisks }));
 }
@@ -79,10 +83,18 @@ function chooseAppraisal(appraisals: Appraisal[]): Appraisal | undefined {
   return appraisals.filter(matches).find(automatic) ?? appraisals[0];
 }
 
-/** With no match the closest policy stands in, so that a refusal lists all that is wrong. */
-function policiesInForce(appraisals: Appraisal[]): Policy[] {
-  const matching = appraisals.filter(matches);
-  return (matching.length > 0 ? matching : appraisals.slice(0, 1)).map(({ policy }) => policy);
+/**
+ * With no match the closest policy stands in, so that a refusal lists all that is wrong. The one
+ * from the node's boot counts too: an intruder can extend a PCR until only a laxer policy matches.
+ */
+function policiesOnRelease(
+  matching: Policy[],
+  closest: Appraisal | undefined,
+  record: NodeRecord | undefined,
+  fleet: Fleet,
+): Policy[] {
+  const atBoot = fleet.policies().filter(({ name }) => name === record?.status?.oncePerBootPolicy);
+  return [...matching, ...(closest ? [closest.policy] : []), ...atBoot];
 }
 
 /** A node's own claim stands only where a person or the policy's patterns will vet it. */

@@ -1,4 +1,5 @@
 import * as z from "zod";
+import { Failure } from "../base/failure.ts";
 import * as names from "../base/names.ts";
 
 const checkSchema = z.object({
@@ -10,16 +11,40 @@ const checkSchema = z.object({
   warnOnly: z.boolean().optional(),
 });
 
-/** How the node's last request went. No decision depends on it. */
+/** What a node says of a StateDisk. It is the node's own word. */
+export const diskReportSchema = z.object({
+  name: names.dnsLabel,
+  uuid: names.uuid.optional(),
+  ready: z.boolean(),
+  reason: z.string().regex(/^[A-Za-z_]{1,64}$/),
+  message: z.string().max(1000),
+});
+export type DiskReport = z.infer<typeof diskReportSchema>;
+
+/** How the node's last request went. */
 export const nodeStatusSchema = z.object({
   at: z.iso.datetime(),
+  expiresAt: z.iso.datetime().optional().describe("When a granted verdict stops counting."),
   verdict: z.enum(["granted", "pending", "refused"]),
+  code: z.string().optional(),
   reason: z.string(),
   policy: z.string().optional(),
   measurementSet: z.string().optional(),
-  /** Those that failed, or that only warned. */
-  checks: z.array(checkSchema),
-  disks: z.array(names.uuid),
+  checks: z.array(checkSchema).describe("Those that failed, or that only warned."),
+  disks: z.array(names.uuid).describe("The disks in its last request for keys."),
+  stateDisks: z.array(diskReportSchema).optional().describe("Present once the DaemonSet has run."),
+  oncePerBootPolicy: z
+    .string()
+    .optional()
+    .describe("The policy that held it to one ticket when it last booted."),
+  lastGranted: z.object({ at: z.iso.datetime(), name: z.string() }).optional(),
+  presented: z
+    .object({
+      pcrs: z.record(z.string(), z.string()),
+      endorsementCertificates: z.array(z.string()),
+    })
+    .optional()
+    .describe("What its quote signed, and its certificates in base64, for `policy learn`."),
 });
 
 /** Until the record is approved, its name and role are only what the node first asked for. */
@@ -32,13 +57,48 @@ export const nodeRecordSchema = z.strictObject({
   status: nodeStatusSchema.optional(),
 });
 
+export const NODE_PHASES = [
+  "Pending",
+  "Approved",
+  "Attested",
+  "Expired",
+  "Refused",
+  "Revoked",
+] as const;
+
 export type NodeRecord = z.infer<typeof nodeRecordSchema>;
 export type NodeStatus = z.infer<typeof nodeStatusSchema>;
-export type NodePhase = "Pending" | "Approved" | "Attested" | "Refused" | "Revoked";
+export type NodePhase = (typeof NODE_PHASES)[number];
+export type NodeEntry = Pick<NodeRecord, "identity" | "name" | "role" | "status">;
 
-export function phaseOf({ approved, revoked, status }: NodeRecord): NodePhase {
+export function phaseOf({ name, approved, revoked, status }: NodeRecord, now: Date): NodePhase {
   if (revoked) return "Revoked";
+  if (status?.verdict === "refused") return "Refused";
   if (!approved) return "Pending";
-  if (status?.verdict === "granted") return "Attested";
-  return status?.verdict === "refused" ? "Refused" : "Approved";
+  if (status?.verdict !== "granted") return "Approved";
+  // A verdict that was given under another name says nothing about the Node of this one.
+  if (status.lastGranted && status.lastGranted.name !== name) return "Approved";
+  return now < new Date(status.expiresAt ?? 0) ? "Attested" : "Expired";
+}
+
+/** Anyone can make up a TPM that is refused, so those records have a limit of their own. */
+export const MAX_UNAPPROVED = { pending: 1000, refused: 100 };
+
+export function requireRoomFor(entry: NodeEntry, records: readonly NodeRecord[]): void {
+  const kindOf = ({ status }: NodeEntry) => (status?.verdict === "refused" ? "refused" : "pending");
+  const kind = kindOf(entry);
+  const alike = records.filter((it) => !it.approved && !it.revoked && kindOf(it) === kind);
+  if (alike.length < MAX_UNAPPROVED[kind]) return;
+  const message = `${MAX_UNAPPROVED[kind]} unapproved nodes are already ${kind}`;
+  throw new Failure("STORE_FULL", message, "Approve them, or delete their records.");
+}
+
+export function nameTaken(name: string, owner: string): Failure {
+  const message = `the name ${name} belongs to identity ${names.shortIdentity(owner)}`;
+  return new Failure("NAME_TAKEN", message, "Give this node a name of its own.");
+}
+
+export function revokedIdentity(identity: string): Failure {
+  const next = "Lift the revocation in its record first.";
+  return new Failure("NODE_REVOKED", `identity ${identity} is revoked`, next);
 }

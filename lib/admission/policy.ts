@@ -18,7 +18,7 @@ function certificatesIn(pem: string): X509Certificate[] {
   });
 }
 
-function holdsCertificates(pem: string): boolean {
+export function holdsCertificates(pem: string): boolean {
   try {
     const { length } = certificatesIn(pem);
     return length > 0 && length === pem.split("-----BEGIN ").length - 1;
@@ -33,9 +33,9 @@ const certificates = z
 
 const tpmTrust = z
   .strictObject({
-    roots: certificates,
-    intermediates: certificates,
-    identities: z.array(names.identity).default([]),
+    roots: certificates.describe("Authorities whose EK certificates are trusted, in PEM."),
+    intermediates: certificates.describe("Links of those chains, not trusted by themselves."),
+    identities: z.array(names.identity).default([]).describe("TPMs trusted without a certificate."),
   })
   .refine(
     (trust) => trust.roots.length + trust.identities.length > 0,
@@ -52,7 +52,7 @@ const measurementSet = z.strictObject({
 
 const time = z.iso.datetime({ offset: true, error: "must be a time such as 2030-01-31T00:00:00Z" });
 
-const specSchema = z
+export const specSchema = z
   .strictObject({
     evidence: z.literal("tpm"),
     tpm: tpmTrust,
@@ -60,16 +60,24 @@ const specSchema = z
       .array(measurementSet)
       .min(1, "needs at least one set")
       .max(64)
-      .refine((sets) => isUnique(sets.map((set) => set.name)), "has two sets of one name"),
+      .refine((sets) => isUnique(sets.map((set) => set.name)), "has two sets of one name")
+      .describe("Expected PCR values. A node must match one set whole."),
     role: names.role.default("worker"),
-    admission: z.enum(["approve", "automatic"]).default("approve"),
+    admission: z
+      .enum(["approve", "automatic"])
+      .default("approve")
+      .describe("Whether an unknown identity waits for approval."),
     nodeNames: z
       .array(z.string().regex(/^[a-z0-9.*-]{1,253}$/, "must be a node name, in which * may stand"))
       .min(1)
-      .optional(),
-    binding: z.enum(["node", "pool"]).default("node"),
+      .optional()
+      .describe("The names that a new node may ask for; * stands for any characters."),
+    binding: z.enum(["node", "pool"]).default("node").describe("Whose key a new disk gets."),
     pool: names.dnsName.optional(),
-    keyRelease: z.enum(["oncePerBoot", "always"]).default("oncePerBoot"),
+    keyRelease: z
+      .enum(["oncePerBoot", "always"])
+      .default("oncePerBoot")
+      .describe("StateDisks need always."),
     validity: z.strictObject({ notBefore: time.optional(), notAfter: time.optional() }).optional(),
   })
   .refine((spec) => spec.pool === undefined || spec.binding === "pool", {
@@ -101,12 +109,15 @@ export interface Policy {
 
 export function compilePolicy(document: PolicyDocument): Policy {
   const { metadata, spec } = document;
-  const trust = {
-    roots: spec.tpm.roots.flatMap(certificatesIn),
-    intermediates: spec.tpm.intermediates.flatMap(certificatesIn),
-    identities: new Set(spec.tpm.identities),
+  return { name: metadata.name, spec, trust: compileTrust(spec.tpm), document };
+}
+
+export function compileTrust({ roots, intermediates, identities }: PolicySpec["tpm"]) {
+  return {
+    roots: roots.flatMap(certificatesIn),
+    intermediates: intermediates.flatMap(certificatesIn),
+    identities: new Set(identities),
   };
-  return { name: metadata.name, spec, trust, document };
 }
 
 /** The pool whose keys this policy grants, if any. */

@@ -1,22 +1,75 @@
+import { isDeepStrictEqual } from "node:util";
+import type { Claims } from "../attestation/evidence.ts";
+import { MARK_PCR, UNMARKED } from "../attestation/mark.ts";
 import type { Decision } from "./decide.ts";
 import type { NodeStatus } from "./node-record.ts";
-import type { TicketRequest } from "./ticket.ts";
 
-/** A decision as it is kept in the node's record. */
-export function statusOf(decision: Decision, request: TicketRequest, now: Date): NodeStatus {
+export const DEFAULT_VALIDITY_SECONDS = 900;
+
+/** A node sends what it likes here, and it ends up in etcd. */
+const MAX_CERTIFICATE_BYTES = 8192;
+
+export interface Occasion {
+  claims: Claims;
+  previous: NodeStatus | undefined;
+  now: Date;
+  validitySeconds: number;
+}
+
+/** A decision as it is kept in the node's record. What is known of its disks carries over. */
+export function statusOf(decision: Decision, occasion: Occasion): NodeStatus {
+  const { claims, previous, now, validitySeconds } = occasion;
   const policy = decision.appraisal?.policy.name;
   const measurementSet = decision.appraisal?.measurementSet;
-  const reason =
-    decision.verdict === "granted"
-      ? `matches set ${measurementSet} of policy ${policy}`
-      : decision.refusal.message;
-  return {
-    at: now.toISOString(),
+  const at = now.toISOString();
+  const common = {
+    at,
     verdict: decision.verdict,
-    reason,
     policy,
     measurementSet,
     checks: decision.checks,
-    disks: request.disks.map((disk) => disk.uuid),
+    disks: previous?.disks ?? [],
+    stateDisks: previous?.stateDisks,
+    oncePerBootPolicy: previous?.oncePerBootPolicy,
+    presented: presentedBy(claims),
+  };
+  if (decision.verdict !== "granted") {
+    const { code, message: reason } = decision.refusal;
+    return { ...common, code, reason, lastGranted: previous?.lastGranted };
+  }
+  const isFreshBoot = claims.pcrs.get(MARK_PCR) === UNMARKED;
+  return {
+    ...common,
+    oncePerBootPolicy: isFreshBoot ? decision.oncePerBootPolicy : common.oncePerBootPolicy,
+    reason: `matches set ${measurementSet} of policy ${policy}`,
+    expiresAt: new Date(now.getTime() + validitySeconds * 1000).toISOString(),
+    lastGranted: { at, name: decision.grant.name },
+  };
+}
+
+/** Nodes ask again and again. An unchanged status is written only as a heartbeat. */
+export function isWorthWriting(status: NodeStatus, { previous, now, validitySeconds }: Occasion) {
+  if (!previous || !isDeepStrictEqual(substanceOf(previous), substanceOf(status))) return true;
+  return Math.abs(now.getTime() - Date.parse(previous.at)) >= (validitySeconds * 1000) / 3;
+}
+
+/** Leaves out the times, and the texts that quote the time. */
+function substanceOf(status: NodeStatus): unknown {
+  const { verdict, code, policy, measurementSet, disks, stateDisks, presented } = status;
+  const checks = status.checks.map(({ name, expected }) => [name, expected]);
+  const facts = { verdict, code, policy, measurementSet, disks, stateDisks, presented, checks };
+  return JSON.parse(
+    JSON.stringify({ ...facts, name: status.lastGranted?.name, strict: status.oncePerBootPolicy }),
+  );
+}
+
+/** PCR 10 is IMA's, which changes with every file that is run. */
+function presentedBy({ pcrs, endorsementCertificates }: Claims): NodeStatus["presented"] {
+  const ofTheBoot = [...pcrs].filter(([index]) => index < MARK_PCR && index !== 10);
+  const certificates = endorsementCertificates.slice(0, 4);
+  const fit = Buffer.concat(certificates).length <= MAX_CERTIFICATE_BYTES;
+  return {
+    pcrs: Object.fromEntries(ofTheBoot),
+    endorsementCertificates: fit ? certificates.map((bytes) => bytes.toString("base64")) : [],
   };
 }

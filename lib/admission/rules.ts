@@ -57,9 +57,13 @@ export function measurementsMatch(appraisal: Appraisal | undefined): Outcome {
   };
 }
 
+export function releasesOnce({ spec }: Policy): boolean {
+  return spec.keyRelease === "oncePerBoot";
+}
+
 /** Every policy gives a disk the same key, so one lax policy must not undo a strict one. */
 export function notYetMarked(claims: Claims, policies: Policy[]): Outcome {
-  const once = policies.some((policy) => policy.spec.keyRelease === "oncePerBoot");
+  const once = policies.length === 0 || policies.some(releasesOnce);
   const actual = claims.pcrs.get(MARK_PCR);
   const detail = actual
     ? `PCR ${MARK_PCR} is not zero, so the node may have had its keys in this boot`
@@ -68,7 +72,7 @@ export function notYetMarked(claims: Claims, policies: Policy[]): Outcome {
   return {
     checks: [{ name: "node.unmarked", ok, detail, expected: UNMARKED, actual }],
     code: "ALREADY_MARKED",
-    next: `Reboot the node. If its own software uses PCR ${MARK_PCR}, set keyRelease: always.`,
+    next: `Reboot the node. For StateDisks, or a host that uses PCR ${MARK_PCR}, set keyRelease: always.`,
   };
 }
 

@@ -2,7 +2,7 @@ import * as z from "zod";
 import * as names from "../base/names.ts";
 import { isUnique } from "../base/parse.ts";
 import type { Cluster } from "../keys/cluster.ts";
-import { type Binding, nodeDiskKey, poolDiskKey } from "../keys/derive.ts";
+import { type Binding, enrolmentKey, nodeDiskKey, poolDiskKey } from "../keys/derive.ts";
 import { KEY_BYTES } from "../keys/master-secret.ts";
 
 export const MAX_DISKS = 16;
@@ -36,6 +36,7 @@ export type TicketRequest = z.infer<typeof ticketRequestSchema>;
 const bytes = z.instanceof(Uint8Array).transform((array): Buffer => Buffer.from(array));
 const key = bytes.refine(({ length }) => length === KEY_BYTES, `must be ${KEY_BYTES} bytes`);
 const seedPath = z.string().regex(/^\w[\w.-]*(\/\w[\w.-]*)*$/, "must be a plain relative path");
+export const seedFilesSchema = z.array(z.object({ path: seedPath, content: bytes }));
 
 export const ticketSchema = z.object({
   clusterId: key,
@@ -45,7 +46,8 @@ export const ticketSchema = z.object({
   keys: z
     .array(z.object({ uuid: names.uuid, binding: bindingSchema, key, previousKey: key.optional() }))
     .max(MAX_DISKS),
-  seed: z.array(z.object({ path: seedPath, content: bytes })),
+  seed: seedFilesSchema,
+  enrolmentKey: key.optional(),
 });
 export type Ticket = z.infer<typeof ticketSchema>;
 export type DiskKey = Ticket["keys"][number];
@@ -70,7 +72,8 @@ export function issueTicket(cluster: Cluster, grant: Grant, seed: SeedFile[] = [
         : nodeDiskKey(cluster.secret, grant.identity, uuid),
   }));
   const { identity, name, role } = grant;
-  return { clusterId: cluster.id, identity, name, role, keys, seed };
+  const ticket = { clusterId: cluster.id, identity, name, role, keys, seed };
+  return { ...ticket, enrolmentKey: enrolmentKey(cluster.secret, identity) };
 }
 
 export function hasFinishedDisk(request: TicketRequest): boolean {

@@ -2,15 +2,13 @@ import { generateKeyPairSync } from "node:crypto";
 import type { Socket } from "node:net";
 import { createServer, type TLSSocket } from "node:tls";
 import * as grpc from "@grpc/grpc-js";
-import { issueCertificate, leafExtensions } from "../attestation/x509/issue.ts";
+import { issueCertificate, leafExtensions, SERVER_AUTH } from "../attestation/x509/issue.ts";
 import { asFailure, Failure } from "../base/failure.ts";
 import { type Endpoint, formatEndpoint } from "../net/endpoint.ts";
 import { type Listener, listen } from "../net/listen.ts";
 import { type Route, SERVER_OPTIONS } from "../protocol/rpc.ts";
 import { exchangeProofs, type Party } from "./exchange.ts";
 import { protocolName, TLS_OPTIONS } from "./tls.ts";
-
-const SERVER_AUTH = "1.3.6.1.5.5.7.3.1";
 
 const HANDSHAKE_TIMEOUT_MS = 10_000;
 /** A discrete TPM can take seconds for a quote and again for an activation. */

@@ -36,6 +36,7 @@ const CODES = [
   "POOL_REFUSED",
   "ALREADY_MARKED",
   "STORE_FULL",
+  "STORE_STALE",
   "MASTER_SECRET_MISMATCH",
   // Disks
   "DEVICE_MISSING",
@@ -52,6 +53,12 @@ const CODES = [
   "DISK_KEY_WRONG",
   "DISK_NOT_GROWN",
   "MOUNT_POINT_IN_USE",
+  // Kubernetes
+  "KUBERNETES_UNAVAILABLE",
+  "KUBERNETES_REFUSED",
+  "NOT_INITIALISED",
+  "NOT_CONFIGURED",
+  "CONTROL_PLANE_BUSY",
   // The local cluster
   "MINI_FAILED",
 ] as const;

@@ -30,3 +30,25 @@ export async function waitFor<Value>(
 export async function pause(milliseconds: number, signal?: AbortSignal): Promise<void> {
   await sleep(milliseconds, undefined, { signal }).catch(() => {});
 }
+
+const FIRST_RETRY_MS = 500;
+
+/** Doubles up to a limit. The jitter spreads out a fleet that lost power at one moment. */
+export function backoff(failures: number, limitMs: number): number {
+  const ceiling = Math.min(limitMs, FIRST_RETRY_MS * 2 ** failures);
+  return ceiling * (0.5 + Math.random() / 2);
+}
+
+/** Lets a loop sleep until there is news. News that comes while it is awake is not lost. */
+export class Alarm {
+  #rung = new AbortController();
+
+  ring(): void {
+    this.#rung.abort();
+  }
+
+  async sleep(milliseconds: number, stop: AbortSignal): Promise<void> {
+    await pause(milliseconds, AbortSignal.any([stop, this.#rung.signal]));
+    this.#rung = new AbortController();
+  }
+}

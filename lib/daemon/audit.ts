@@ -13,7 +13,16 @@ export interface Who {
 
 export interface AuditLine {
   who: Who;
-  what: "connect" | "join" | "rejoin" | "unlock" | "approve" | "snapshot" | "data-key";
+  what:
+    | "connect"
+    | "join"
+    | "rejoin"
+    | "attest"
+    | "enrol"
+    | "unlock"
+    | "approve"
+    | "snapshot"
+    | "data-key";
   verdict: "granted" | "pending" | "refused" | "failed" | "unused";
   why: string;
   code?: Code;
@@ -40,12 +49,18 @@ export function createAudit(log: Logger, registry: Registry): Audit {
   };
 }
 
+const VERDICTS: Partial<Record<Code, AuditLine["verdict"]>> = {
+  APPROVAL_PENDING: "pending",
+  CONTROL_PLANE_BUSY: "pending",
+  INTERNAL: "failed",
+  KUBERNETES_UNAVAILABLE: "failed",
+};
+
 /** The part of an audit line that a failure fills. */
 export function outcomeOf(failure: Failure): Omit<AuditLine, "who" | "what"> {
   const { code, message } = failure;
   if (failure instanceof PeerFailure) {
     return { verdict: "failed", code, why: `the peer says: ${message}` };
   }
-  const verdict = code === "INTERNAL" ? "failed" : "refused";
-  return { verdict, code, why: message, checks: checksOf(failure) };
+  return { verdict: VERDICTS[code] ?? "refused", code, why: message, checks: checksOf(failure) };
 }

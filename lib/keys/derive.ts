@@ -50,6 +50,14 @@ export function signingSeed(secret: MasterSecret): Buffer {
   return secret.derive("cluster-signing-key/v1");
 }
 
+export function enrolmentKey(secret: MasterSecret, identity: string): Buffer {
+  return secret.derive(`enrolment/v1/${part(names.identity, identity, "identity")}`);
+}
+
+export function keyServiceCaScalar(secret: MasterSecret): Buffer {
+  return secret.derive("key-service-ca/v1");
+}
+
 function uuidPart(diskUuid: string): string {
   return part(names.uuid, diskUuid, "disk UUID");
 }

@@ -1,5 +1,6 @@
 import { hkdfSync, randomBytes } from "node:crypto";
 import * as z from "zod";
+import { type Origin, parse } from "../base/parse.ts";
 import { base64 } from "../files/fields.ts";
 import { readDocument } from "../files/read.ts";
 
@@ -26,8 +27,11 @@ export class MasterSecret {
 
   /** The content of `constellation-mastersecret.json`. */
   export(): string {
-    const fields = { key: this.#key.toString("base64"), salt: this.#salt.toString("base64") };
-    return JSON.stringify(fields, null, "\t");
+    return JSON.stringify(this.exportFields(), null, "\t");
+  }
+
+  exportFields(): { key: string; salt: string } {
+    return { key: this.#key.toString("base64"), salt: this.#salt.toString("base64") };
   }
 }
 
@@ -39,6 +43,11 @@ const schema = z.object({
     .refine((key) => !looksCut(key), "looks like a 32-byte key that has lost some characters"),
   salt: base64.refine((salt) => salt.length >= 32, "must be at least 32 bytes"),
 });
+
+export function parseMasterSecret(fields: unknown, origin: Origin): MasterSecret {
+  const { key, salt } = parse(schema, fields, origin);
+  return new MasterSecret(key, salt);
+}
 
 export async function readMasterSecret(path: string): Promise<MasterSecret> {
   const next = "Give the file that `constellation init` made, or restore it from your backup.";

@@ -99,6 +99,8 @@ const STATUSES: Partial<Record<Code, grpc.status>> = {
   INTERNAL: grpc.status.INTERNAL,
   REQUEST_INVALID: grpc.status.INVALID_ARGUMENT,
   FILE_UNWRITABLE: grpc.status.UNAVAILABLE,
+  KUBERNETES_UNAVAILABLE: grpc.status.UNAVAILABLE,
+  STORE_STALE: grpc.status.UNAVAILABLE,
   STORE_FULL: grpc.status.RESOURCE_EXHAUSTED,
   NODE_UNKNOWN: grpc.status.NOT_FOUND,
 };

@@ -2,10 +2,11 @@ import { hash } from "node:crypto";
 import { readFileSync } from "node:fs";
 import { describe, expect, test } from "vitest";
 import { MARK_PCR, markedValue, UNMARKED } from "../../lib/attestation/mark.ts";
+import { backoff } from "../../lib/base/wait.ts";
 import { openTpmSource } from "../../lib/evidence/tpm-source.ts";
 import { nodeDiskKey, poolDiskKey } from "../../lib/keys/derive.ts";
 import { extendPcr } from "../../lib/tpm/extend.ts";
-import { requestTicket, retryDelay } from "../../node-agent/join-client.ts";
+import { requestTicket } from "../../node-agent/join-client.ts";
 import { request, usedDisk } from "../support/policies.ts";
 import { createSite, keyOpens } from "../support/site.ts";
 
@@ -170,7 +171,7 @@ describe("the node agent", () => {
   });
 
   test("backs off with jitter, up to its limit", () => {
-    const delays = (failures) => Array.from({ length: 100 }, () => retryDelay(failures, 30_000));
+    const delays = (failures) => Array.from({ length: 100 }, () => backoff(failures, 30_000));
     expect(Math.max(...delays(0))).toBeLessThanOrEqual(500);
     expect(Math.min(...delays(5000))).toBeGreaterThanOrEqual(15_000);
     expect(Math.max(...delays(5000))).toBeLessThanOrEqual(30_000);

@@ -79,7 +79,7 @@ describe("the docs", () => {
 test("the linter lets programs import lib/ and nothing else", async () => {
   const folder = scratchFolder();
   for (const file of ["biome.json", ".gitignore"]) cpSync(file, join(folder, file));
-  const programs = ["cli", "join-service", "node-agent"];
+  const programs = ["cli", "join-service", "node-agent", "operator"];
   const pairs = [...programs, "lib"].flatMap((from) =>
     [...programs, "lib"].filter((to) => to !== from).map((to) => ({ from, to })),
   );

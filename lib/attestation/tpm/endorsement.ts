@@ -21,7 +21,11 @@ const MAX_NODE_INTERMEDIATES = 8;
 const DECRYPTION_USAGES = KeyUsageFlags.keyEncipherment | KeyUsageFlags.keyAgreement;
 
 /** Says whether the EK belongs to a TPM that the policy trusts. Bad input is a failed check. */
-export function checkEndorsement(claims: Claims, trust: EndorsementTrust, now: Date): Check[] {
+export function checkEndorsement(
+  claims: Pick<Claims, "identity" | "endorsementCertificates">,
+  trust: EndorsementTrust,
+  now: Date,
+): Check[] {
   const { identity, endorsementCertificates } = claims;
   if (trust.identities.has(identity)) {
     return [{ name: "ek.listed", ok: true, detail: `identity ${identity} is listed` }];

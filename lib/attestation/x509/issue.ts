@@ -2,36 +2,42 @@ import { type KeyObject, randomBytes, sign, X509Certificate } from "node:crypto"
 import { AsnConvert, OctetString } from "@peculiar/asn1-schema";
 import * as x509 from "@peculiar/asn1-x509";
 
-const ECDSA_WITH_SHA256 = "1.2.840.10045.4.3.2";
+export const ECDSA_WITH_SHA256 = "1.2.840.10045.4.3.2";
+export const SERVER_AUTH = "1.3.6.1.5.5.7.3.1";
+export const CLIENT_AUTH = "1.3.6.1.5.5.7.3.2";
+const RSA_WITH_SHA256 = "1.2.840.113549.1.1.11";
 const COMMON_NAME = "2.5.4.3";
+const ORGANIZATION = "2.5.4.10";
 
 /** Simulated machines have no trustworthy clock. RFC 5280 reserves this end for "never". */
 const ALWAYS = { notBefore: new Date("1970-01-01Z"), notAfter: new Date("9999-12-31T23:59:59Z") };
 
 export interface Issuer {
-  name: string;
-  /** An elliptic-curve key. */
+  /** A common name, or the certificate of an authority that was made elsewhere. */
+  name: string | X509Certificate;
+  /** An elliptic-curve or RSA key. */
   privateKey: KeyObject;
 }
 
 export interface Subject {
   name: string;
+  organization?: string;
   publicKey: KeyObject;
   extensions: x509.Extension[];
   validity?: { notBefore: Date; notAfter: Date };
 }
 
 export function issueCertificate(subject: Subject, issuer: Issuer): X509Certificate {
-  const signatureAlgorithm = new x509.AlgorithmIdentifier({ algorithm: ECDSA_WITH_SHA256 });
+  const signatureAlgorithm = algorithmOf(issuer.privateKey);
   const spki = subject.publicKey.export({ type: "spki", format: "der" });
   const tbsCertificate = new x509.TBSCertificate({
     version: x509.Version.v3,
     // The leading byte keeps the number positive and its encoding minimal.
     serialNumber: Uint8Array.of(1, ...randomBytes(16)).buffer,
     signature: signatureAlgorithm,
-    issuer: commonName(issuer.name),
+    issuer: nameOf(issuer),
     validity: new x509.Validity(subject.validity ?? ALWAYS),
-    subject: commonName(subject.name),
+    subject: distinguishedName(subject),
     subjectPublicKeyInfo: AsnConvert.parse(spki, x509.SubjectPublicKeyInfo),
     extensions: new x509.Extensions(subject.extensions),
   });
@@ -64,10 +70,29 @@ export function extension(extnID: string, value: object, critical = true): x509.
   return new x509.Extension({ extnID, critical, extnValue: new OctetString(encode(value)) });
 }
 
-function commonName(utf8String: string): x509.Name {
-  const value = new x509.AttributeValue({ utf8String });
-  const attribute = new x509.AttributeTypeAndValue({ type: COMMON_NAME, value });
-  return new x509.Name([new x509.RelativeDistinguishedName([attribute])]);
+export function dnsNamesExtension(dnsNames: string[]): x509.Extension {
+  const entries = dnsNames.map((dNSName) => new x509.GeneralName({ dNSName }));
+  return extension(x509.id_ce_subjectAltName, new x509.SubjectAlternativeName(entries), false);
+}
+
+export function distinguishedName({ name, organization }: Pick<Subject, "name" | "organization">) {
+  const part = (type: string, utf8String: string) => {
+    const value = new x509.AttributeValue({ utf8String });
+    return new x509.RelativeDistinguishedName([new x509.AttributeTypeAndValue({ type, value })]);
+  };
+  const prefix = organization ? [part(ORGANIZATION, organization)] : [];
+  return new x509.Name([...prefix, part(COMMON_NAME, name)]);
+}
+
+function nameOf({ name }: Issuer): x509.Name {
+  if (typeof name === "string") return distinguishedName({ name });
+  return AsnConvert.parse(name.raw, x509.Certificate).tbsCertificate.subject;
+}
+
+function algorithmOf({ asymmetricKeyType }: KeyObject): x509.AlgorithmIdentifier {
+  return asymmetricKeyType === "rsa"
+    ? new x509.AlgorithmIdentifier({ algorithm: RSA_WITH_SHA256, parameters: null })
+    : new x509.AlgorithmIdentifier({ algorithm: ECDSA_WITH_SHA256 });
 }
 
 function encode(value: object): Buffer {

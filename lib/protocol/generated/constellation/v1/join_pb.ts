@@ -4,7 +4,7 @@
 
 import type { GenFile, GenMessage, GenService } from "@bufbuild/protobuf/codegenv2";
 import { fileDesc, messageDesc, serviceDesc } from "@bufbuild/protobuf/codegenv2";
-import type { Ticket, TicketRequest } from "./ticket_pb.ts";
+import type { SeedFile, Ticket, TicketRequest } from "./ticket_pb.ts";
 import { file_constellation_v1_ticket } from "./ticket_pb.ts";
 import type { Message } from "@bufbuild/protobuf";
 
@@ -12,7 +12,7 @@ import type { Message } from "@bufbuild/protobuf";
  * Describes the file constellation/v1/join.proto.
  */
 export const file_constellation_v1_join: GenFile = /*@__PURE__*/
-  fileDesc("Chtjb25zdGVsbGF0aW9uL3YxL2pvaW4ucHJvdG8SEGNvbnN0ZWxsYXRpb24udjEiPwoLSm9pblJlcXVlc3QSMAoHcmVxdWVzdBgBIAEoCzIfLmNvbnN0ZWxsYXRpb24udjEuVGlja2V0UmVxdWVzdCI4CgxKb2luUmVzcG9uc2USKAoGdGlja2V0GAEgASgLMhguY29uc3RlbGxhdGlvbi52MS5UaWNrZXQiQQoNUmVqb2luUmVxdWVzdBIwCgdyZXF1ZXN0GAEgASgLMh8uY29uc3RlbGxhdGlvbi52MS5UaWNrZXRSZXF1ZXN0IjoKDlJlam9pblJlc3BvbnNlEigKBnRpY2tldBgBIAEoCzIYLmNvbnN0ZWxsYXRpb24udjEuVGlja2V0MqEBCgtKb2luU2VydmljZRJFCgRKb2luEh0uY29uc3RlbGxhdGlvbi52MS5Kb2luUmVxdWVzdBoeLmNvbnN0ZWxsYXRpb24udjEuSm9pblJlc3BvbnNlEksKBlJlam9pbhIfLmNvbnN0ZWxsYXRpb24udjEuUmVqb2luUmVxdWVzdBogLmNvbnN0ZWxsYXRpb24udjEuUmVqb2luUmVzcG9uc2ViBnByb3RvMw", [file_constellation_v1_ticket]);
+  fileDesc("Chtjb25zdGVsbGF0aW9uL3YxL2pvaW4ucHJvdG8SEGNvbnN0ZWxsYXRpb24udjEiPwoLSm9pblJlcXVlc3QSMAoHcmVxdWVzdBgBIAEoCzIfLmNvbnN0ZWxsYXRpb24udjEuVGlja2V0UmVxdWVzdCI4CgxKb2luUmVzcG9uc2USKAoGdGlja2V0GAEgASgLMhguY29uc3RlbGxhdGlvbi52MS5UaWNrZXQiQQoNUmVqb2luUmVxdWVzdBIwCgdyZXF1ZXN0GAEgASgLMh8uY29uc3RlbGxhdGlvbi52MS5UaWNrZXRSZXF1ZXN0IjoKDlJlam9pblJlc3BvbnNlEigKBnRpY2tldBgBIAEoCzIYLmNvbnN0ZWxsYXRpb24udjEuVGlja2V0Il0KDUF0dGVzdFJlcXVlc3QSDAoEbmFtZRgBIAEoCRIRCglwb2RfdG9rZW4YAiABKAkSKwoFZGlza3MYAyADKAsyHC5jb25zdGVsbGF0aW9uLnYxLkRpc2tSZXBvcnQiZgoKRGlza1JlcG9ydBIMCgRuYW1lGAEgASgJEhEKBHV1aWQYAiABKAlIAIgBARINCgVyZWFkeRgDIAEoCBIOCgZyZWFzb24YBCABKAkSDwoHbWVzc2FnZRgFIAEoCUIHCgVfdXVpZCIsCg5BdHRlc3RSZXNwb25zZRIMCgRuYW1lGAEgASgJEgwKBHJvbGUYAiABKAkiewoMRW5yb2xSZXF1ZXN0EgwKBG5hbWUYASABKAkSDAoEcm9sZRgCIAEoCRIVCg1lbnJvbG1lbnRfa2V5GAMgASgMEhIKCnB1YmxpY19rZXkYBCABKAwSEQoJc2lnbmF0dXJlGAUgASgMEhEKCXdhbnRzX3BraRgGIAEoCCKBAQoNRW5yb2xSZXNwb25zZRISCgphcGlfc2VydmVyGAEgASgJEhYKDmNhX2NlcnRpZmljYXRlGAIgASgJEhsKE2t1YmVsZXRfY2VydGlmaWNhdGUYAyABKAkSJwoDcGtpGAQgAygLMhouY29uc3RlbGxhdGlvbi52MS5TZWVkRmlsZTK4AgoLSm9pblNlcnZpY2USRQoESm9pbhIdLmNvbnN0ZWxsYXRpb24udjEuSm9pblJlcXVlc3QaHi5jb25zdGVsbGF0aW9uLnYxLkpvaW5SZXNwb25zZRJLCgZSZWpvaW4SHy5jb25zdGVsbGF0aW9uLnYxLlJlam9pblJlcXVlc3QaIC5jb25zdGVsbGF0aW9uLnYxLlJlam9pblJlc3BvbnNlEksKBkF0dGVzdBIfLmNvbnN0ZWxsYXRpb24udjEuQXR0ZXN0UmVxdWVzdBogLmNvbnN0ZWxsYXRpb24udjEuQXR0ZXN0UmVzcG9uc2USSAoFRW5yb2wSHi5jb25zdGVsbGF0aW9uLnYxLkVucm9sUmVxdWVzdBofLmNvbnN0ZWxsYXRpb24udjEuRW5yb2xSZXNwb25zZWIGcHJvdG8z", [file_constellation_v1_ticket]);
 
 /**
  * @generated from message constellation.v1.JoinRequest
@@ -83,6 +83,186 @@ export const RejoinResponseSchema: GenMessage<RejoinResponse> = /*@__PURE__*/
   messageDesc(file_constellation_v1_join, 3);
 
 /**
+ * @generated from message constellation.v1.AttestRequest
+ */
+export type AttestRequest = Message<"constellation.v1.AttestRequest"> & {
+  /**
+   * The name to ask for. An approved node has the one in its record.
+   *
+   * @generated from field: string name = 1;
+   */
+  name: string;
+
+  /**
+   * The pod's service-account token. It approves the first identity that is seen for its Node.
+   *
+   * @generated from field: string pod_token = 2;
+   */
+  podToken: string;
+
+  /**
+   * @generated from field: repeated constellation.v1.DiskReport disks = 3;
+   */
+  disks: DiskReport[];
+};
+
+/**
+ * Describes the message constellation.v1.AttestRequest.
+ * Use `create(AttestRequestSchema)` to create a new message.
+ */
+export const AttestRequestSchema: GenMessage<AttestRequest> = /*@__PURE__*/
+  messageDesc(file_constellation_v1_join, 4);
+
+/**
+ * @generated from message constellation.v1.DiskReport
+ */
+export type DiskReport = Message<"constellation.v1.DiskReport"> & {
+  /**
+   * @generated from field: string name = 1;
+   */
+  name: string;
+
+  /**
+   * @generated from field: optional string uuid = 2;
+   */
+  uuid?: string | undefined;
+
+  /**
+   * @generated from field: bool ready = 3;
+   */
+  ready: boolean;
+
+  /**
+   * @generated from field: string reason = 4;
+   */
+  reason: string;
+
+  /**
+   * @generated from field: string message = 5;
+   */
+  message: string;
+};
+
+/**
+ * Describes the message constellation.v1.DiskReport.
+ * Use `create(DiskReportSchema)` to create a new message.
+ */
+export const DiskReportSchema: GenMessage<DiskReport> = /*@__PURE__*/
+  messageDesc(file_constellation_v1_join, 5);
+
+/**
+ * @generated from message constellation.v1.AttestResponse
+ */
+export type AttestResponse = Message<"constellation.v1.AttestResponse"> & {
+  /**
+   * @generated from field: string name = 1;
+   */
+  name: string;
+
+  /**
+   * @generated from field: string role = 2;
+   */
+  role: string;
+};
+
+/**
+ * Describes the message constellation.v1.AttestResponse.
+ * Use `create(AttestResponseSchema)` to create a new message.
+ */
+export const AttestResponseSchema: GenMessage<AttestResponse> = /*@__PURE__*/
+  messageDesc(file_constellation_v1_join, 6);
+
+/**
+ * @generated from message constellation.v1.EnrolRequest
+ */
+export type EnrolRequest = Message<"constellation.v1.EnrolRequest"> & {
+  /**
+   * @generated from field: string name = 1;
+   */
+  name: string;
+
+  /**
+   * @generated from field: string role = 2;
+   */
+  role: string;
+
+  /**
+   * From this boot's ticket. A marked node needs it under keyRelease: oncePerBoot.
+   *
+   * @generated from field: bytes enrolment_key = 3;
+   */
+  enrolmentKey: Uint8Array;
+
+  /**
+   * The kubelet's P-256 key as a DER SubjectPublicKeyInfo.
+   *
+   * @generated from field: bytes public_key = 4;
+   */
+  publicKey: Uint8Array;
+
+  /**
+   * Its signature over a PKCS #10 request for O=system:nodes, CN=system:node:<admitted name>.
+   *
+   * @generated from field: bytes signature = 5;
+   */
+  signature: Uint8Array;
+
+  /**
+   * The node is about to join the control plane.
+   *
+   * @generated from field: bool wants_pki = 6;
+   */
+  wantsPki: boolean;
+};
+
+/**
+ * Describes the message constellation.v1.EnrolRequest.
+ * Use `create(EnrolRequestSchema)` to create a new message.
+ */
+export const EnrolRequestSchema: GenMessage<EnrolRequest> = /*@__PURE__*/
+  messageDesc(file_constellation_v1_join, 7);
+
+/**
+ * @generated from message constellation.v1.EnrolResponse
+ */
+export type EnrolResponse = Message<"constellation.v1.EnrolResponse"> & {
+  /**
+   * A URL.
+   *
+   * @generated from field: string api_server = 1;
+   */
+  apiServer: string;
+
+  /**
+   * PEM
+   *
+   * @generated from field: string ca_certificate = 2;
+   */
+  caCertificate: string;
+
+  /**
+   * PEM
+   *
+   * @generated from field: string kubelet_certificate = 3;
+   */
+  kubeletCertificate: string;
+
+  /**
+   * Relative to kubeadm's certificate folder.
+   *
+   * @generated from field: repeated constellation.v1.SeedFile pki = 4;
+   */
+  pki: SeedFile[];
+};
+
+/**
+ * Describes the message constellation.v1.EnrolResponse.
+ * Use `create(EnrolResponseSchema)` to create a new message.
+ */
+export const EnrolResponseSchema: GenMessage<EnrolResponse> = /*@__PURE__*/
+  messageDesc(file_constellation_v1_join, 8);
+
+/**
  * Served over attested TLS to peers that presented evidence.
  *
  * @generated from service constellation.v1.JoinService
@@ -107,6 +287,26 @@ export const JoinService: GenService<{
     methodKind: "unary";
     input: typeof RejoinRequestSchema;
     output: typeof RejoinResponseSchema;
+  },
+  /**
+   * Renews a node's status. Releases no key.
+   *
+   * @generated from rpc constellation.v1.JoinService.Attest
+   */
+  attest: {
+    methodKind: "unary";
+    input: typeof AttestRequestSchema;
+    output: typeof AttestResponseSchema;
+  },
+  /**
+   * For a node whose disks are mounted, and which has no credentials for Kubernetes.
+   *
+   * @generated from rpc constellation.v1.JoinService.Enrol
+   */
+  enrol: {
+    methodKind: "unary";
+    input: typeof EnrolRequestSchema;
+    output: typeof EnrolResponseSchema;
   },
 }> = /*@__PURE__*/
   serviceDesc(file_constellation_v1_join, 0);

@@ -1,12 +1,12 @@
 import * as z from "zod";
-import { takeSnapshot } from "../lib/admission/snapshot.ts";
-import { asFailure } from "../lib/base/failure.ts";
-import * as names from "../lib/base/names.ts";
-import { parse } from "../lib/base/parse.ts";
-import { outcomeOf } from "../lib/daemon/audit.ts";
-import { AdminService } from "../lib/protocol/generated/constellation/v1/admin_pb.ts";
-import { type Route, route } from "../lib/protocol/rpc.ts";
-import type { Context } from "./context.ts";
+import { takeSnapshot } from "../../lib/admission/snapshot.ts";
+import { asFailure } from "../../lib/base/failure.ts";
+import * as names from "../../lib/base/names.ts";
+import { parse } from "../../lib/base/parse.ts";
+import { outcomeOf } from "../../lib/daemon/audit.ts";
+import { AdminService } from "../../lib/protocol/generated/constellation/v1/admin_pb.ts";
+import { type Route, route } from "../../lib/protocol/rpc.ts";
+import type { Context } from "../context.ts";
 
 const approvalSchema = z.object({
   identity: names.identity,
@@ -19,6 +19,7 @@ export function adminRoutes({ cluster, store, audit }: Context, remote: string):
   const who = { remote, identity: "owner" };
 
   async function getSnapshot() {
+    store.requireFresh();
     const policies = store.policies().map(({ document }) => document);
     const snapshot = takeSnapshot(cluster.id, { policies, nodes: store.nodes() });
     audit({ who, what: "snapshot", verdict: "granted", why: "holds the cluster key" });

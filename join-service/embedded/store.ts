@@ -1,24 +1,30 @@
 import { mkdir } from "node:fs/promises";
 import { join } from "node:path";
 import * as z from "zod";
-import type { NodeRecord, NodeStatus } from "../../lib/admission/node-record.ts";
+import {
+  type NodeEntry,
+  type NodeRecord,
+  type NodeStatus,
+  nameTaken,
+  requireRoomFor,
+  revokedIdentity,
+} from "../../lib/admission/node-record.ts";
 import { Failure } from "../../lib/base/failure.ts";
 import { Mutex } from "../../lib/base/mutex.ts";
-import { hexOf, shortIdentity } from "../../lib/base/names.ts";
+import { hexOf } from "../../lib/base/names.ts";
 import type { Logger } from "../../lib/daemon/log.ts";
 import { formatVersion } from "../../lib/files/fields.ts";
 import { exists, readJson } from "../../lib/files/read.ts";
 import { replaceFile, toJsonText, unwritable } from "../../lib/files/write.ts";
 import { type Cluster, requireSameCluster } from "../../lib/keys/cluster.ts";
 import { NODES_FOLDER, POLICIES_FOLDER, STATUS_FOLDER } from "../../lib/workspace/store-layout.ts";
+import type { Store } from "../store.ts";
 import { NodeFolder } from "./node-folder.ts";
 import { PolicyFolder } from "./policy-folder.ts";
-import type { NodeEntry, Store } from "./store.ts";
-
-export const MAX_PENDING = 1000;
 
 /** Policies and node records in a directory, for one replica. */
 export class EmbeddedStore implements Store {
+  readonly ageSeconds = 0;
   readonly #policies: PolicyFolder;
   readonly #nodes: NodeFolder;
   readonly #log: Logger;
@@ -34,19 +40,24 @@ export class EmbeddedStore implements Store {
   static async open(folder: string, cluster: Cluster, log: Logger): Promise<EmbeddedStore> {
     await claimFolder(folder, cluster);
     const store = new EmbeddedStore(folder, log);
-    await store.reload();
+    await store.reloadNodes();
     return store;
   }
 
-  async reload(): Promise<void> {
+  async reloadPolicies(): Promise<void> {
     if (await this.#policies.reload()) {
       this.#log.info({ policies: this.policies().map(({ name }) => name) }, "Policies loaded");
       this.#report(this.#policies.problems(), "A policy file is refused");
     }
+  }
+
+  async reloadNodes(): Promise<void> {
     if (await this.#writes.run(() => this.#nodes.reload())) {
       this.#report(this.#nodes.problems(), "A node's record is refused, and so is that node");
     }
   }
+
+  requireFresh(): void {}
 
   problems(): Failure[] {
     return [...this.#policies.problems(), ...this.#nodes.problems()];
@@ -57,7 +68,7 @@ export class EmbeddedStore implements Store {
   }
 
   nodes(): NodeRecord[] {
-    return this.#nodes.index.all();
+    return this.#nodes.all();
   }
 
   node(identity: string): NodeRecord | undefined {
@@ -86,10 +97,10 @@ export class EmbeddedStore implements Store {
     });
   }
 
-  addPending(entry: NodeEntry): Promise<void> {
+  addUnapproved(entry: NodeEntry): Promise<void> {
     return this.#change(entry.identity, async (record) => {
       if (record) return;
-      if (this.nodes().filter((node) => !node.approved).length >= MAX_PENDING) throw storeFull();
+      requireRoomFor(entry, this.nodes());
       await this.#nodes.write({ ...entry, approved: false, revoked: false });
     });
   }
@@ -109,15 +120,9 @@ export class EmbeddedStore implements Store {
   }
 
   async #writeApproved(entry: NodeEntry, current: NodeRecord | undefined): Promise<NodeRecord> {
-    if (current?.revoked) {
-      const next = "Lift the revocation in its record first.";
-      throw new Failure("NODE_REVOKED", `identity ${entry.identity} is revoked`, next);
-    }
+    if (current?.revoked) throw revokedIdentity(entry.identity);
     const owner = this.ownerOf(entry.name) ?? entry.identity;
-    if (owner !== entry.identity) {
-      const message = `the name ${entry.name} belongs to identity ${shortIdentity(owner)}`;
-      throw new Failure("NAME_TAKEN", message, "Give this node a name of its own.");
-    }
+    if (owner !== entry.identity) throw nameTaken(entry.name, owner);
     const record = { status: current?.status, ...entry, approved: true, revoked: false };
     await this.#nodes.write(record);
     return record;
@@ -147,9 +152,4 @@ async function claimFolder(folder: string, cluster: Cluster): Promise<void> {
   if (!known) {
     await replaceFile(path, toJsonText({ version: 1, clusterId: cluster.id.toString("hex") }));
   }
-}
-
-function storeFull(): Failure {
-  const message = `${MAX_PENDING} nodes already wait for approval`;
-  return new Failure("STORE_FULL", message, "Approve them, or delete their records.");
 }

@@ -39,10 +39,17 @@ export class WatchedFolder<Content> {
       try {
         changes.changed.set(name, await this.#read(join(this.#folder, name)));
       } catch (error) {
-        changes.broken.set(name, asFailure(error));
+        const failure = asFailure(error);
+        changes.broken.set(name, failure);
+        if (failure.code === "FILE_UNREADABLE") this.readAgain(name);
       }
     }
     return changes;
+  }
+
+  /** Makes the next look take this file as changed. */
+  readAgain(name: string): void {
+    this.#versions.set(name, "");
   }
 
   async #list(): Promise<string[]> {

@@ -1,14 +1,16 @@
-import type { Fleet } from "../../lib/admission/fleet.ts";
-import type { NodeRecord, NodeStatus } from "../../lib/admission/node-record.ts";
-import type { Failure } from "../../lib/base/failure.ts";
-
-export type NodeEntry = Pick<NodeRecord, "identity" | "name" | "role" | "status">;
+import type { Fleet } from "../lib/admission/fleet.ts";
+import type { NodeEntry, NodeRecord, NodeStatus } from "../lib/admission/node-record.ts";
+import type { Failure } from "../lib/base/failure.ts";
 
 /** Where policies and node records live. Reads come from memory; writes are durable on return. */
 export interface Store extends Fleet {
   nodes(): NodeRecord[];
   /** Policies and records that are there but cannot be used. */
   problems(): Failure[];
+  /** How long ago the store's source was last heard from. */
+  readonly ageSeconds: number;
+  /** Throws if what is in memory is too old to decide by. */
+  requireFresh(): void;
   /**
    * Gives a name and a role to an identity, or throws NAME_TAKEN or NODE_REVOKED.
    * Of two identities that race for one name, exactly one wins.
@@ -17,7 +19,7 @@ export interface Store extends Fleet {
   /** As `approve`, but leaves an identity that is already approved as it is. */
   admit(entry: NodeEntry): Promise<NodeRecord>;
   /** Records an unknown identity, or throws STORE_FULL. A known one is left as it is. */
-  addPending(entry: NodeEntry): Promise<void>;
+  addUnapproved(entry: NodeEntry): Promise<void>;
   /** Does nothing for an unknown identity. */
   setStatus(identity: string, status: NodeStatus): Promise<void>;
 }

@@ -3,6 +3,7 @@ import { basename, join } from "node:path";
 import { NodeIndex } from "../../lib/admission/fleet.ts";
 import type { NodeRecord, NodeStatus } from "../../lib/admission/node-record.ts";
 import { Failure } from "../../lib/base/failure.ts";
+import { shortIdentity } from "../../lib/base/names.ts";
 import { readJson } from "../../lib/files/read.ts";
 import { replaceFile } from "../../lib/files/write.ts";
 import {
@@ -33,6 +34,16 @@ export class NodeFolder {
     }));
   }
 
+  /** Snapshots and seeds are made from this, so a damaged record must look revoked there too. */
+  all(): NodeRecord[] {
+    const damaged = [...this.#broken.keys()].map((identity): NodeRecord => {
+      const name = `damaged-${shortIdentity(identity)}`;
+      const known = this.index.get(identity) ?? { identity, name, role: "worker", approved: false };
+      return { ...known, revoked: true };
+    });
+    return [...this.index.all().filter(({ identity }) => !this.#broken.has(identity)), ...damaged];
+  }
+
   problems(): Failure[] {
     return [...this.#broken.values()];
   }
@@ -57,6 +68,7 @@ export class NodeFolder {
 
   /** Takes in an operator's edits, to every record or to one. Says whether a problem came up. */
   async reload(identity?: string): Promise<boolean> {
+    const known = this.problems().map(({ message }) => message);
     const { changed, removed, broken } = await this.#folder.changes(identity && `${identity}.json`);
     for (const name of [...removed, ...changed.keys()]) {
       this.index.delete(identityOf(name));
@@ -64,12 +76,15 @@ export class NodeFolder {
     }
     for (const [name, record] of changed) {
       const owner = record.approved && this.index.ownerOf(record.name);
-      if (owner) broken.set(name, nameClash(name, record, owner));
-      else this.index.set(record);
+      if (owner) {
+        broken.set(name, nameClash(name, record, owner));
+        // The clash ends when the other record does.
+        this.#folder.readAgain(name);
+      } else this.index.set(record);
     }
     for (const [name, failure] of broken) this.#broken.set(identityOf(name), failure);
     for (const name of removed) await rm(join(this.#store, STATUS_FOLDER, name), { force: true });
-    return broken.size > 0;
+    return this.problems().some(({ message }) => !known.includes(message));
   }
 }
 
@@ -79,7 +94,7 @@ async function readRecord(path: string): Promise<NodeRecord> {
   throw new Failure("FILE_INVALID", `${path} holds the record of another identity`, NEXT);
 }
 
-/** No decision depends on a status, so one that is missing or damaged is simply unknown. */
+/** A status that is missing or damaged is simply unknown. */
 async function readStatus(path: string): Promise<NodeStatus | undefined> {
   const file = await readJson(path, { schema: statusFileSchema, next: NEXT }).catch(
     () => undefined,

@@ -1,0 +1,57 @@
+{{/* The file that each daemon reads with --kubernetes. */}}
+
+{{- define "constellation.settings.join-service" -}}
+{{- if lt (int .Values.joinService.validitySeconds) (mul 3 .Values.agent.intervalSeconds) }}
+{{- fail "joinService.validitySeconds must be at least three times agent.intervalSeconds, or nodes would expire between attestations." }}
+{{- end -}}
+version: 1
+namespace: {{ .Release.Namespace | quote }}
+agentServiceAccount: constellation-agent
+maxCacheAgeSeconds: {{ int .Values.joinService.maxCacheAgeSeconds }}
+validitySeconds: {{ int .Values.joinService.validitySeconds }}
+{{- if .Values.kubernetesJoin.enabled }}
+kubernetesJoin:
+  caFile: /var/run/secrets/kubernetes.io/serviceaccount/ca.crt
+  {{- with .Values.kubernetesJoin.apiServer }}
+  apiServer: {{ . | quote }}
+  {{- end }}
+  {{- if .Values.kubernetesJoin.pkiSecret }}
+  pkiFolder: /etc/constellation-pki
+  {{- end }}
+{{- end }}
+{{- if .Values.keyService.enabled }}
+keyService:
+  dnsNames:
+    - constellation-key-service.{{ .Release.Namespace }}
+    - constellation-key-service.{{ .Release.Namespace }}.svc
+    - constellation-key-service.{{ .Release.Namespace }}.svc.{{ .Values.keyService.clusterDomain }}
+  grants: {{ toJson .Values.keyService.grants }}
+{{- end }}
+{{- end }}
+
+{{- define "constellation.settings.operator" -}}
+version: 1
+namespace: {{ .Release.Namespace | quote }}
+forgetUnapprovedAfterSeconds: {{ int .Values.operator.forgetUnapprovedAfterSeconds }}
+taint: {{ toJson .Values.operator.taint }}
+{{- end }}
+
+{{- define "constellation.settings.agent" -}}
+version: 1
+namespace: {{ .Release.Namespace | quote }}
+service: constellation-join-service
+tokenFile: /var/run/secrets/constellation/token
+intervalSeconds: {{ int .Values.agent.intervalSeconds }}
+mountRoots: {{ toJson .Values.agent.mountRoots }}
+runtimeFolder: /run/constellation-daemonset
+healthListen: "::"
+tpm:
+  address: {{ .Values.agent.tpm.address | quote }}
+  {{- with .Values.agent.tpm.endorsementKey }}
+  endorsementKey: {{ . }}
+  {{- end }}
+  {{- if .Values.agent.tpm.passwordSecret }}
+  ownerAuthFile: /etc/constellation-tpm/owner
+  endorsementAuthFile: /etc/constellation-tpm/endorsement
+  {{- end }}
+{{- end }}

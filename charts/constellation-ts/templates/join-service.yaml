@@ -1,0 +1,94 @@
+{{- $values := .Values.joinService }}
+{{- $this := list . "join-service" $values }}
+{{- $pkiSecret := and .Values.kubernetesJoin.enabled .Values.kubernetesJoin.pkiSecret -}}
+{{ include "constellation.settingsMap" $this }}
+---
+{{ include "constellation.disruptionBudget" $this }}
+---
+apiVersion: apps/v1
+kind: Deployment
+metadata:
+  {{- include "constellation.metadata" $this | nindent 2 }}
+spec:
+  replicas: {{ $values.replicas }}
+  strategy:
+    rollingUpdate:
+      # With host ports there may be no node for one more replica.
+      maxSurge: {{ ternary 0 1 $values.hostNetwork }}
+      maxUnavailable: {{ ternary 1 0 $values.hostNetwork }}
+  selector:
+    matchLabels:
+      {{- include "constellation.selector" $this | nindent 6 }}
+  template:
+    metadata:
+      {{- include "constellation.podMetadata" $this | nindent 6 }}
+    spec:
+      {{- include "constellation.podSpec" $this | nindent 6 }}
+      {{- include "constellation.restrictedPod" . | nindent 6 }}
+      hostNetwork: {{ $values.hostNetwork }}
+      {{- include "constellation.affinity" $this | nindent 6 }}
+      containers:
+        - name: join-service
+          {{- include "constellation.image" . | nindent 10 }}
+          args:
+            - join-service
+            - --kubernetes=/etc/constellation/settings.yaml
+            - "--listen=::"
+            - "--key-service-listen=::"
+            - "--health-listen=::"
+            {{- if $values.debug }}
+            - --debug
+            {{- end }}
+          ports:
+            - { name: join, containerPort: 30090 }
+            - { name: health, containerPort: 9982 }
+            {{- if .Values.keyService.enabled }}
+            - { name: keys, containerPort: 9000 }
+            {{- end }}
+          {{- include "constellation.probes" . | nindent 10 }}
+          {{- include "constellation.restrictedContainer" . | nindent 10 }}
+          resources:
+            {{- toYaml $values.resources | nindent 12 }}
+          volumeMounts:
+            - { name: settings, mountPath: /etc/constellation, readOnly: true }
+            {{- if $pkiSecret }}
+            - { name: pki, mountPath: /etc/constellation-pki, readOnly: true }
+            {{- end }}
+      volumes:
+        - name: settings
+          configMap: { name: constellation-join-service }
+        {{- if $pkiSecret }}
+        - name: pki
+          secret: { secretName: {{ $pkiSecret | quote }}, defaultMode: 0440 }
+        {{- end }}
+---
+{{- $type := ternary "ClusterIP" $values.service.type $values.hostNetwork }}
+apiVersion: v1
+kind: Service
+metadata:
+  {{- include "constellation.metadata" $this | nindent 2 }}
+  annotations:
+    {{- toYaml $values.service.annotations | nindent 4 }}
+spec:
+  type: {{ $type }}
+  selector:
+    {{- include "constellation.selector" $this | nindent 4 }}
+  ports:
+    - name: join
+      port: 30090
+      targetPort: join
+      {{- if ne $type "ClusterIP" }}
+      nodePort: {{ $values.service.nodePort }}
+      {{- end }}
+{{- if .Values.keyService.enabled }}
+---
+apiVersion: v1
+kind: Service
+metadata:
+  {{- include "constellation.metadata" (list . "key-service") | nindent 2 }}
+spec:
+  selector:
+    {{- include "constellation.selector" $this | nindent 4 }}
+  ports:
+    - { name: keys, port: 9000, targetPort: keys }
+{{- end }}

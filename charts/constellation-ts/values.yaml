@@ -1,0 +1,88 @@
+# docs/values.md describes each value. The master secret is never one.
+image:
+  reference: ""
+  pullPolicy: IfNotPresent
+  pullSecrets: []
+
+onControlPlane: true
+
+joinService:
+  replicas: 2
+  hostNetwork: false
+  service:
+    type: NodePort
+    nodePort: 30090
+    annotations: {}
+  maxCacheAgeSeconds: 86400
+  validitySeconds: 900
+  resources:
+    requests: { cpu: 50m, memory: 128Mi }
+    limits: { memory: 512Mi }
+  nodeSelector: {}
+  tolerations:
+    - { key: node-role.kubernetes.io/control-plane, operator: Exists }
+    - { key: constellation-ts.dev/unattested, operator: Exists }
+    # An evicted replica loses its cache, which is what brings nodes back while the API is down.
+    - { key: node.kubernetes.io/not-ready, operator: Exists, effect: NoExecute, tolerationSeconds: 900 }
+    - { key: node.kubernetes.io/unreachable, operator: Exists, effect: NoExecute, tolerationSeconds: 900 }
+  priorityClassName: system-cluster-critical
+  podAnnotations: {}
+  debug: false
+
+kubernetesJoin:
+  enabled: true
+  apiServer: ""
+  pkiSecret: ""
+
+keyService:
+  enabled: true
+  grants: []
+  clusterDomain: cluster.local
+
+operator:
+  replicas: 2
+  taint:
+    enabled: false
+    effect: NoSchedule
+    maxPercent: 20
+  forgetUnapprovedAfterSeconds: 86400
+  resources:
+    requests: { cpu: 20m, memory: 128Mi }
+    limits: { memory: 512Mi }
+  nodeSelector: {}
+  tolerations:
+    - { key: node-role.kubernetes.io/control-plane, operator: Exists }
+    - { key: constellation-ts.dev/unattested, operator: Exists }
+  priorityClassName: system-cluster-critical
+  podAnnotations: {}
+  debug: false
+
+agent:
+  enabled: true
+  intervalSeconds: 60
+  mountRoots: [/mnt]
+  tpm:
+    address: /dev/tpmrm0
+    endorsementKey: ""
+    passwordSecret: ""
+  resources:
+    requests: { cpu: 10m, memory: 128Mi }
+    # Argon2id takes 64 MiB for each disk that is being opened.
+    limits: { memory: 512Mi }
+  nodeSelector: {}
+  tolerations:
+    - operator: Exists
+  priorityClassName: system-node-critical
+  podAnnotations: {}
+  debug: false
+
+networkPolicy:
+  enabled: true
+  joinFrom: []
+  metricsFrom: []
+
+monitoring:
+  serviceMonitor: false
+  alerts: false
+  dashboard: false
+  labels: {}

@@ -1,0 +1,21 @@
+import type { NodeEntry } from "../../lib/admission/node-record.ts";
+import type { PolicyDocument } from "../../lib/admission/policy.ts";
+import type { Snapshot } from "../../lib/admission/snapshot.ts";
+import type { Failure } from "../../lib/base/failure.ts";
+import type { StateDiskResource } from "../../lib/kubernetes/custom/state-disk.ts";
+
+export interface ClusterState extends Pick<Snapshot, "clusterId" | "policies" | "nodes"> {
+  /** Policies that cannot be used, by name. */
+  refusedPolicies: Map<string, Failure>;
+  stateDisks: StateDiskResource[];
+  /** The names of Kubernetes' own Nodes. */
+  kubernetesNodes: string[];
+}
+
+/** A running cluster, reached through the Kubernetes API or through a JoinService. */
+export interface ClusterAccess {
+  look(): Promise<ClusterState>;
+  approve(entry: NodeEntry): Promise<void>;
+  /** Fails if the policy has changed since the last look. Absent where policies are files. */
+  savePolicy?(document: PolicyDocument): Promise<void>;
+}

@@ -1,0 +1,89 @@
+import { Failure } from "../../lib/base/failure.ts";
+import { type Cluster, clusterOf, requireSameCluster } from "../../lib/keys/cluster.ts";
+import { keyServiceCaCertificate } from "../../lib/keys/key-service-ca.ts";
+import { Kubernetes, undefinedOn } from "../../lib/kubernetes/api/client.ts";
+import { configMapsIn, NAMESPACES, secretsIn } from "../../lib/kubernetes/builtin.ts";
+import { ATTESTED_NODES } from "../../lib/kubernetes/custom/attested-node.ts";
+import {
+  CLUSTER_INFO_NAME,
+  type ClusterInfo,
+  clusterInfoIn,
+  MASTER_SECRET_NAME,
+  readStoredSecret,
+  requireNodesOf,
+} from "../../lib/kubernetes/installation.ts";
+import type { Target } from "./target.ts";
+
+const LABELS = { "app.kubernetes.io/part-of": "constellation-ts" };
+
+export type Installer = Awaited<ReturnType<typeof surveyKubernetes>>;
+
+/** Reads what a cluster already has, before anything is made on either side. */
+export async function surveyKubernetes(target: Target) {
+  const api = new Kubernetes(target);
+  const { namespace } = target;
+  const secret = await readStoredSecret(api, namespace);
+  const configMap = await api.get(configMapsIn(namespace), CLUSTER_INFO_NAME);
+  // Before the chart is installed there is no such kind.
+  const nodes = (await api.list(ATTESTED_NODES).catch(undefinedOn(404)))?.items ?? [];
+
+  function requireUnused(): void {
+    const gaveKeys = nodes.some(({ status }) => status.attestation?.lastGranted);
+    if (!secret && !configMap && !gaveKeys) return;
+    throw new Failure(
+      "MASTER_SECRET_MISMATCH",
+      "this cluster has had a master secret, and the workspace has none",
+      "Run this in the cluster's workspace, with -C. A new master secret would open none of its disks.",
+    );
+  }
+
+  /** Adds what is missing, and never replaces a master secret. Gives what it made. */
+  async function install(cluster: Cluster): Promise<string[]> {
+    const info = infoOf(cluster);
+    if (configMap) {
+      requireSameCluster(
+        cluster.id,
+        clusterInfoIn(configMap).clusterId,
+        `the ConfigMap ${CLUSTER_INFO_NAME}`,
+      );
+    }
+    if (secret) {
+      const stored = clusterOf(secret, { measurementSalt: info.measurementSalt });
+      requireSameCluster(cluster.id, stored.id.toString("hex"), `the Secret ${MASTER_SECRET_NAME}`);
+    }
+    requireNodesOf(cluster.id, nodes);
+
+    if (!(await api.get(NAMESPACES, namespace)))
+      await api.create(NAMESPACES, { metadata: { name: namespace } });
+    const { key: mastersecret, salt } = cluster.secret.exportFields();
+    const made: string[] = [];
+    if (!secret) {
+      const metadata = { name: MASTER_SECRET_NAME, labels: LABELS };
+      await api.create(secretsIn(namespace), {
+        metadata,
+        immutable: true,
+        data: { mastersecret, salt },
+      });
+      made.push(`secret/${MASTER_SECRET_NAME}`);
+    }
+    if (!configMap) {
+      const metadata = { name: CLUSTER_INFO_NAME, labels: LABELS };
+      await api.create(configMapsIn(namespace), { metadata, data: info });
+      made.push(`configmap/${CLUSTER_INFO_NAME}`);
+    }
+    return made;
+  }
+
+  const { server, context } = api.transport;
+  return { server, context, namespace, requireUnused, install };
+}
+
+function infoOf({ id, measurementSalt, signingKey, secret }: Cluster): ClusterInfo {
+  return {
+    version: "1",
+    clusterId: id.toString("hex"),
+    measurementSalt: measurementSalt.toString("hex"),
+    clusterPublicKey: signingKey.publicKey,
+    "key-service-ca.crt": keyServiceCaCertificate(secret),
+  };
+}

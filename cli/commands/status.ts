@@ -1,0 +1,105 @@
+import { NODE_PHASES, type NodeRecord, phaseOf } from "../../lib/admission/node-record.ts";
+import { shortIdentity } from "../../lib/base/names.ts";
+import type { ClusterState } from "../cluster/access.ts";
+import { type ClusterFlags, openCluster } from "../cluster/open.ts";
+import type { ExitStatus, Invocation } from "../invocation.ts";
+import { fields, table } from "../output.ts";
+
+const MAX_ATTENTION_LINES = 20;
+
+export async function status(invocation: Invocation, flags: ClusterFlags): Promise<ExitStatus> {
+  const summary = summarise(await (await openCluster(invocation, flags)).look(), new Date());
+  invocation.output.result(summary, linesOf(summary));
+  return 0;
+}
+
+function summarise(state: ClusterState, now: Date) {
+  const inPhase = (phase: string) => state.nodes.filter((node) => phaseOf(node, now) === phase);
+  const attested = inPhase("Attested");
+  const onSet = (policy: string, set: string) =>
+    attested.filter(({ status }) => status?.policy === policy && status.measurementSet === set);
+  return {
+    clusterId: state.clusterId,
+    nodes: Object.fromEntries(NODE_PHASES.map((phase) => [phase, inPhase(phase).length])),
+    policies: state.policies.map(({ metadata: { name }, spec }) => ({
+      name,
+      role: spec.role,
+      sets: spec.measurementSets.map((set) => ({
+        name: set.name,
+        nodes: onSet(name, set.name).length,
+      })),
+    })),
+    stateDisks: state.stateDisks.map(({ metadata, spec, status }) => ({
+      name: metadata.name,
+      mountPoint: spec.mountPoint,
+      readyNodes: status.readyNodes ?? 0,
+      selectedNodes: status.selectedNodes ?? 0,
+    })),
+    attention: whatNeedsAttention(state, now),
+  };
+}
+
+function whatNeedsAttention(state: ClusterState, now: Date): string[] {
+  const known = new Set(state.nodes.filter(({ approved }) => approved).map(({ name }) => name));
+  const unseen = state.kubernetesNodes.filter((name) => !known.has(name));
+  return [
+    ...(state.policies.length === 0
+      ? ["There is no policy. Run: constellation policy learn --all"]
+      : []),
+    ...[...state.refusedPolicies.values()].map(({ message }) => message),
+    ...state.nodes.flatMap((node) => troubleWith(node, now) ?? []),
+    ...unseen.map((name) => `Node ${name} has presented no evidence. Read its agent's log.`),
+    ...state.stateDisks.flatMap(({ metadata, status }) =>
+      (status.conditions ?? [])
+        .filter((condition) => condition.status === "False")
+        .map(({ message }) => `StateDisk ${metadata.name}: ${message}`),
+    ),
+  ];
+}
+
+function troubleWith(node: NodeRecord, now: Date): string | undefined {
+  const who = `${node.name} (${shortIdentity(node.identity)})`;
+  switch (phaseOf(node, now)) {
+    case "Pending":
+      return `${who} waits for: constellation node approve ${node.identity}`;
+    case "Refused":
+      return `${who} is refused: ${node.status?.reason}`;
+    case "Expired":
+      return `${who} has not attested since ${node.status?.at}`;
+    default:
+      return undefined;
+  }
+}
+
+function linesOf({
+  clusterId,
+  nodes,
+  policies,
+  stateDisks,
+  attention,
+}: ReturnType<typeof summarise>) {
+  const counts = Object.entries(nodes).flatMap(([phase, count]) =>
+    count ? [`${count} ${phase}`] : [],
+  );
+  const sets = policies.flatMap(({ name, role, sets }) =>
+    sets.map((set) => [name, role, set.name, `${set.nodes}`]),
+  );
+  const disks = stateDisks.map((disk) => [
+    disk.name,
+    disk.mountPoint,
+    `${disk.readyNodes}/${disk.selectedNodes}`,
+  ]);
+  const more = attention.length - MAX_ATTENTION_LINES;
+  const sections = [
+    fields({ "Cluster ID": clusterId, Nodes: counts.join(", ") || "none" }),
+    sets.length > 0 ? table(["POLICY", "ROLE", "SET", "NODES"], sets) : [],
+    disks.length > 0 ? table(["STATEDISK", "MOUNT POINT", "READY"], disks) : [],
+    [
+      ...attention.slice(0, MAX_ATTENTION_LINES),
+      ...(more > 0 ? [`And ${more} more; see -o json.`] : []),
+    ],
+  ];
+  return sections
+    .filter((lines) => lines.length > 0)
+    .flatMap((lines, index) => (index ? ["", ...lines] : lines));
+}

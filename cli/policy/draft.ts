@@ -1,0 +1,112 @@
+// A policy as `policy learn` would write it, and the explanation that goes with it.
+import { ENFORCED_BY_DEFAULT, type Lesson, learn, MEANINGS } from "../../lib/admission/learn.ts";
+import type { NodeRecord } from "../../lib/admission/node-record.ts";
+import {
+  API_VERSION,
+  compileTrust,
+  type PolicyDocument,
+  type PolicySpec,
+  policyDocumentSchema,
+} from "../../lib/admission/policy.ts";
+import { UNMARKED } from "../../lib/attestation/mark.ts";
+import { Failure } from "../../lib/base/failure.ts";
+import type { Role } from "../../lib/base/names.ts";
+import { parse } from "../../lib/base/parse.ts";
+import { table } from "../output.ts";
+
+export interface Wishes {
+  setName: string;
+  pcrs?: number[];
+  /** PEM */
+  roots: string[];
+  keyRelease?: PolicySpec["keyRelease"];
+}
+
+export interface Draft {
+  document: PolicyDocument;
+  existing: PolicyDocument | undefined;
+  lesson: Lesson;
+}
+
+export interface Subject {
+  name: string;
+  role: Role;
+  nodes: NodeRecord[];
+  existing: PolicyDocument | undefined;
+}
+
+/** Only ever adds to an existing policy, so no node that it admits today is locked out. */
+export function draftPolicy({ name, role, nodes, existing }: Subject, wishes: Wishes): Draft {
+  if (existing && existing.spec.role !== role) {
+    const message = `policy ${name} is for the role ${existing.spec.role}, and the nodes have ${role}`;
+    throw new Failure("USAGE", message, "Choose another policy with --name.");
+  }
+  const before = existing?.spec.tpm ?? { roots: [], intermediates: [], identities: [] };
+  const tpm = { ...before, roots: [...new Set([...before.roots, ...wishes.roots])] };
+  const sets = existing?.spec.measurementSets ?? [];
+  const lesson = learn(nodes, {
+    enforced: wishes.pcrs ?? enforcedBy(sets.at(-1)) ?? ENFORCED_BY_DEFAULT,
+    setName: wishes.setName,
+    known: { sets, trust: compileTrust(tpm) },
+    now: new Date(),
+  });
+  const spec = {
+    ...existing?.spec,
+    evidence: "tpm",
+    role,
+    keyRelease: wishes.keyRelease ?? existing?.spec.keyRelease ?? keyReleaseFor(nodes),
+    tpm: {
+      ...tpm,
+      identities: [...tpm.identities, ...lesson.toList.map(({ identity }) => identity)],
+    },
+    measurementSets: [...sets, ...lesson.sets.map(({ nodes: _, ...set }) => set)],
+  };
+  const content = { apiVersion: API_VERSION, kind: "AttestationPolicy", metadata: { name }, spec };
+  const next = "Pin fewer registers with --pcrs, or remove sets that are no longer used.";
+  const origin = { what: `policy ${name}`, code: "POLICY_INVALID", next } as const;
+  return { document: parse(policyDocumentSchema, content, origin), existing, lesson };
+}
+
+function enforcedBy(set: PolicySpec["measurementSets"][number] | undefined): number[] | undefined {
+  const enforced = Object.entries(set?.measurements ?? {}).filter(([, { warnOnly }]) => !warnOnly);
+  const learnable = enforced.map(([index]) => Number(index)).filter((index) => index in MEANINGS);
+  return learnable.length > 0 ? learnable : undefined;
+}
+
+/** The DaemonSet asks for keys while a node runs. A boot agent need not, so it gets the stricter. */
+function keyReleaseFor(nodes: NodeRecord[]): PolicySpec["keyRelease"] {
+  const hasOnlyDaemonSet = ({ status }: NodeRecord) =>
+    status?.stateDisks !== undefined &&
+    status.disks.every((uuid) => status.stateDisks?.some((disk) => disk.uuid === uuid));
+  return nodes.every(hasOnlyDaemonSet) ? "always" : "oncePerBoot";
+}
+
+const KEY_RELEASE_MEANINGS = {
+  always: "StateDisks get their keys at any time, and so does whoever can use a node's TPM.",
+  oncePerBoot: "a node gets its keys once a boot. StateDisks need --key-release always.",
+};
+
+export function explain({ document: { metadata, spec }, existing, lesson }: Draft): string[] {
+  const listed = lesson.toList.map(({ name, identity }) => `  ${identity}  ${name}`);
+  return [
+    `${existing ? "Policy" : "New policy"} ${metadata.name}, for the role ${spec.role}:`,
+    ...lesson.sets.flatMap(explainSet),
+    ...(lesson.sets.length === 0 ? ["Every chosen node matches one of its sets already."] : []),
+    ...(listed.length > 0
+      ? ["Trusts these TPMs by identity; no trusted certificate vouches for them:"]
+      : []),
+    ...listed,
+    `keyRelease is ${spec.keyRelease}: ${KEY_RELEASE_MEANINGS[spec.keyRelease]}`,
+  ];
+}
+
+function explainSet({ name, nodes, measurements }: Lesson["sets"][number]): string[] {
+  const rows = Object.entries(measurements).map(([index, { expected, warnOnly }]) => [
+    index,
+    warnOnly ? "warns" : "enforced",
+    expected === UNMARKED ? "(unused)" : `${expected.slice(0, 16)}...`,
+    MEANINGS[Number(index)] ?? "",
+  ]);
+  const lines = table(["PCR", "MODE", "VALUE", "COVERS"], rows).map((line) => `  ${line}`);
+  return [`Adds the set ${name}, as booted by ${nodes.join(", ")}:`, ...lines];
+}

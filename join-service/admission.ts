@@ -1,0 +1,85 @@
+// Joins the pure decision to the store: what must be recorded before a key may leave, and what may follow.
+import { type Application, type Decision, decide } from "../lib/admission/decide.ts";
+import { type NodeStatus, phaseOf } from "../lib/admission/node-record.ts";
+import { isWorthWriting, statusOf } from "../lib/admission/report.ts";
+import type { Grant } from "../lib/admission/ticket.ts";
+import { withoutOwnMark } from "../lib/attestation/mark.ts";
+import { asFailure, type Code, Failure } from "../lib/base/failure.ts";
+import type { Context } from "./context.ts";
+
+export interface Question extends Application {
+  call: "join" | "rejoin" | "attest" | "enrol";
+  /** Whether this cluster's mark in PCR 15 counts as none. Never for a disk key. */
+  mayBeMarked?: boolean;
+  /** What the call says of the node's disks. */
+  news?: Pick<Partial<NodeStatus>, "disks" | "stateDisks">;
+}
+
+/** These fault the machine or its boot. Other refusals fault only what one request asked for. */
+const ABOUT_THE_NODE: Code[] = ["NO_POLICY", "POLICY_MISMATCH", "MEASUREMENT_MISMATCH"];
+const STORE_IS_DOWN: Code[] = ["FILE_UNWRITABLE", "KUBERNETES_UNAVAILABLE"];
+
+export async function answer(context: Context, question: Question) {
+  const { store, statuses, cluster, validitySeconds } = context;
+  const { claims, request } = question;
+  const now = new Date();
+  store.requireFresh();
+  const judged = question.mayBeMarked ? withoutOwnMark(claims, cluster.id) : claims;
+  const decision = decide({ claims: judged, request }, store, now);
+  const occasion = { claims, previous: statuses.latest(claims.identity), now, validitySeconds };
+  const status = { ...statusOf(decision, occasion), ...question.news };
+  const record = store.node(claims.identity);
+
+  if (decision.verdict === "granted" && !record?.approved) {
+    await recordAdmission(context, question, decision.grant, status);
+  } else if (!record) {
+    await recordStranger(context, question, decision, status);
+  } else if (phaseOf(record, now) !== "Attested" || saysHowItStands(question, decision)) {
+    const gotKeys = decision.verdict === "granted" && question.call !== "attest";
+    if (gotKeys || isWorthWriting(status, occasion)) statuses.save(claims.identity, status);
+  }
+  return { decision, status };
+}
+
+function saysHowItStands({ call }: Question, decision: Decision): boolean {
+  if (call === "attest" || decision.verdict === "granted") return true;
+  return ABOUT_THE_NODE.includes(decision.refusal.code);
+}
+
+async function recordAdmission(
+  context: Context,
+  { call }: Question,
+  grant: Grant,
+  status: NodeStatus,
+) {
+  const { identity, name, role } = grant;
+  try {
+    const record = await context.store.admit({ identity, name, role, status });
+    if (record.name !== name || record.role !== role) throw recordChanged();
+  } catch (error) {
+    // A node that has a disk gets its key even when nothing can be written.
+    const problem = asFailure(error);
+    if (call !== "rejoin" || !STORE_IS_DOWN.includes(problem.code)) throw error;
+    context.log.warn({ identity, problem }, "A node's admission is not saved");
+  }
+}
+
+/** A refused node is recorded only so that `policy learn` can see what it presented. */
+async function recordStranger(
+  { store, log }: Context,
+  { claims: { identity }, request: { name, role } }: Question,
+  decision: Decision,
+  status: NodeStatus,
+): Promise<void> {
+  const entry = { identity, name, role, status };
+  if (decision.verdict === "pending") return store.addUnapproved(entry);
+  if (decision.verdict === "granted" || !ABOUT_THE_NODE.includes(decision.refusal.code)) return;
+  await store.addUnapproved(entry).catch((error: unknown) => {
+    log.debug({ identity, problem: asFailure(error) }, "A refused node is not recorded");
+  });
+}
+
+function recordChanged(): Failure {
+  const message = "the identity was admitted under another name or role meanwhile";
+  return new Failure("NOT_PERMITTED", message, "The node will ask again.");
+}

@@ -1,0 +1,66 @@
+import { createSecureContext } from "node:tls";
+import { DEFAULT_VALIDITY_SECONDS } from "../../lib/admission/report.ts";
+import { asFailure, errnoOf, Failure } from "../../lib/base/failure.ts";
+import { pause } from "../../lib/base/wait.ts";
+import type { Logger } from "../../lib/daemon/log.ts";
+import { readText } from "../../lib/files/read.ts";
+import { clusterOf } from "../../lib/keys/cluster.ts";
+import { readMasterSecret } from "../../lib/keys/master-secret.ts";
+import { readStateFile } from "../../lib/workspace/state-file.ts";
+import type { Backend } from "../context.ts";
+import type { EmbeddedSettings } from "../settings.ts";
+import { GrantFile } from "./grant-file.ts";
+import { EmbeddedStore } from "./store.ts";
+
+const RELOAD_INTERVAL_MS = 1000;
+
+/** Follows the folder until `stop` fires. */
+export async function openEmbedded(
+  settings: EmbeddedSettings,
+  log: Logger,
+  stop: AbortSignal,
+): Promise<Backend> {
+  const secret = await readMasterSecret(settings.masterSecret);
+  const state = settings.state ? await readStateFile(settings.state) : undefined;
+  const cluster = clusterOf(secret, state?.clusterValues);
+  const tls = settings.keyServiceTls && (await readTls(settings.keyServiceTls));
+  const store = await EmbeddedStore.open(settings.store, cluster, log);
+  const callers = new GrantFile(settings.store);
+
+  // Each by itself, so that a fault in one cannot hold back a revocation in another.
+  const parts = [() => store.reloadNodes(), () => store.reloadPolicies(), () => callers.reload()];
+  async function reload() {
+    for (const part of parts) {
+      await part().catch((error: unknown) => {
+        log.error({ problem: asFailure(error) }, "Reading the store failed");
+      });
+    }
+  }
+  async function follow() {
+    while (!stop.aborted) await pause(RELOAD_INTERVAL_MS, stop).then(reload);
+  }
+  await reload();
+  void follow();
+
+  return {
+    cluster,
+    store,
+    validitySeconds: DEFAULT_VALIDITY_SECONDS,
+    seedControlPlanes: settings.seedControlPlanes,
+    keyService: tls && { ...tls, callers },
+  };
+}
+
+async function readTls(files: { certificate: string; privateKey: string }) {
+  const next = "Give the KeyService's TLS certificate and its key as PEM files.";
+  const certificate = Buffer.from(await readText(files.certificate, next));
+  const privateKey = Buffer.from(await readText(files.privateKey, next));
+  try {
+    createSecureContext({ cert: certificate, key: privateKey });
+  } catch (error) {
+    const both = `${files.certificate} and ${files.privateKey}`;
+    const message = `${both} are not a certificate with its key (${errnoOf(error)})`;
+    throw new Failure("FILE_INVALID", message, next);
+  }
+  return { certificate, privateKey };
+}

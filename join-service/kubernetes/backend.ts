@@ -1,0 +1,38 @@
+import type { Logger } from "../../lib/daemon/log.ts";
+import { keyServiceCredentials } from "../../lib/keys/key-service-ca.ts";
+import { Kubernetes } from "../../lib/kubernetes/api/client.ts";
+import type { Backend } from "../context.ts";
+import { enroller } from "./enroller.ts";
+import { waitForCluster } from "./master-secret.ts";
+import { readSettings } from "./settings.ts";
+import { KubernetesStore } from "./store.ts";
+import { agentPods, serviceAccountCallers } from "./tokens.ts";
+
+/** A replica holds no state of its own. Gives nothing if `stop` fires before it is ready. */
+export async function openKubernetes(
+  settingsFile: string,
+  log: Logger,
+  stop: AbortSignal,
+): Promise<Backend | undefined> {
+  const settings = await readSettings(settingsFile);
+  const { namespace, keyService, kubernetesJoin } = settings;
+  const api = new Kubernetes();
+  const watching = { api, log, stop };
+  const cluster = await waitForCluster(watching, namespace);
+  if (!cluster) return undefined;
+  const store = await KubernetesStore.open(watching, cluster, settings);
+  if (stop.aborted) return undefined;
+
+  return {
+    cluster,
+    store,
+    validitySeconds: settings.validitySeconds,
+    seedControlPlanes: false,
+    nodeOfPod: agentPods(api, { namespace, serviceAccount: settings.agentServiceAccount }),
+    enrol: kubernetesJoin && enroller(api, namespace, kubernetesJoin),
+    keyService: keyService && {
+      ...keyServiceCredentials(cluster.secret, keyService.dnsNames),
+      callers: serviceAccountCallers(api, keyService.grants),
+    },
+  };
+}

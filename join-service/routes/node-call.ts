@@ -1,0 +1,50 @@
+import type { Grant } from "../../lib/admission/ticket.ts";
+import type { Claims } from "../../lib/attestation/evidence.ts";
+import { asFailure } from "../../lib/base/failure.ts";
+import { type AuditLine, outcomeOf } from "../../lib/daemon/audit.ts";
+import { answer, type Question } from "../admission.ts";
+import type { Context } from "../context.ts";
+
+/** A node, as its connection has proved it. */
+export interface Peer {
+  claims: Claims;
+  remote: string;
+}
+
+export interface NodeCall {
+  /** Gives the grant, or throws the refusal. */
+  ask(question: Omit<Question, "call" | "claims">): Promise<Grant>;
+  /** Adds to the reason in the audit line. */
+  note(text: string): void;
+}
+
+/** Runs one call of a node, and writes exactly one audit line for it, however it ends. */
+export async function audited<Result>(
+  context: Context,
+  { claims, remote }: Peer,
+  call: Question["call"],
+  handle: (nodeCall: NodeCall) => Promise<Result>,
+): Promise<Result> {
+  const who: AuditLine["who"] = { remote, identity: claims.identity };
+  const notes: string[] = [];
+  let found: Pick<AuditLine, "checks" | "disks"> = {};
+
+  async function ask(question: Omit<Question, "call" | "claims">): Promise<Grant> {
+    const { decision, status } = await answer(context, { ...question, call, claims });
+    found = { checks: status.checks, disks: question.news?.disks };
+    who.name = context.store.node(claims.identity)?.name;
+    if (decision.verdict !== "granted") throw decision.refusal;
+    who.name = decision.grant.name;
+    notes.unshift(status.reason);
+    return decision.grant;
+  }
+
+  try {
+    const result = await handle({ ask, note: (text) => notes.push(text) });
+    context.audit({ who, what: call, verdict: "granted", why: notes.join("; "), ...found });
+    return result;
+  } catch (error) {
+    context.audit({ who, what: call, ...outcomeOf(asFailure(error)), ...found });
+    throw error;
+  }
+}

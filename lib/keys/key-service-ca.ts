@@ -1,0 +1,51 @@
+// The KeyService's authority comes from the master secret, so replicas share it without storing it.
+import { createECDH, createPrivateKey, createPublicKey, generateKeyPairSync } from "node:crypto";
+import {
+  authorityExtensions,
+  dnsNamesExtension,
+  issueCertificate,
+  leafExtensions,
+  SERVER_AUTH,
+} from "../attestation/x509/issue.ts";
+import { keyServiceCaScalar } from "./derive.ts";
+import type { MasterSecret } from "./master-secret.ts";
+
+export function keyServiceCaCertificate(secret: MasterSecret): string {
+  const authority = authorityOf(secret);
+  return issueCertificate(authority, authority).toString();
+}
+
+/** The private key never leaves the process that asks for it. */
+export function keyServiceCredentials(secret: MasterSecret, dnsNames: string[]) {
+  const { publicKey, privateKey } = generateKeyPairSync("ec", { namedCurve: "P-256" });
+  const extensions = [
+    ...leafExtensions("digitalSignature", SERVER_AUTH),
+    dnsNamesExtension(dnsNames),
+  ];
+  const certificate = issueCertificate(
+    { name: "KeyService", publicKey, extensions },
+    authorityOf(secret),
+  );
+  return {
+    certificate: Buffer.from(certificate.toString()),
+    privateKey: Buffer.from(privateKey.export({ format: "pem", type: "pkcs8" })),
+  };
+}
+
+/** P-256, because many gRPC clients refuse Ed25519 certificates. */
+function authorityOf(secret: MasterSecret) {
+  const scalar = keyServiceCaScalar(secret);
+  const curve = createECDH("prime256v1");
+  curve.setPrivateKey(scalar);
+  const point = curve.getPublicKey();
+  const [d, x, y] = [scalar, point.subarray(1, 33), point.subarray(33)].map((part) =>
+    part.toString("base64url"),
+  );
+  const privateKey = createPrivateKey({ format: "jwk", key: { kty: "EC", crv: "P-256", d, x, y } });
+  return {
+    name: "constellation-ts KeyService authority",
+    publicKey: createPublicKey(privateKey),
+    privateKey,
+    extensions: authorityExtensions(0),
+  };
+}

@@ -1,0 +1,64 @@
+// What `init` puts into a cluster. Helm owns neither object, so no uninstall removes them.
+import * as z from "zod";
+import { Failure } from "../base/failure.ts";
+import { hexOf } from "../base/names.ts";
+import { parse } from "../base/parse.ts";
+import { requireSameCluster } from "../keys/cluster.ts";
+import { type MasterSecret, parseMasterSecret } from "../keys/master-secret.ts";
+import type { Kubernetes } from "./api/client.ts";
+import { configMapsIn, secretsIn } from "./builtin.ts";
+import type { AttestedNode } from "./custom/attested-node.ts";
+
+export const MASTER_SECRET_NAME = "constellation-mastersecret";
+export const CLUSTER_INFO_NAME = "constellation-cluster";
+
+export const JOIN_AUDIENCE = "constellation-ts.dev/join";
+export const KEYS_AUDIENCE = "constellation-ts.dev/keys";
+
+const RUN_INIT = "Run `constellation init --kubernetes` in the cluster's workspace.";
+
+/** The public facts of a cluster, in a ConfigMap. */
+const clusterInfoSchema = z.object({
+  version: z.literal("1", "must be 1; a later version needs a later release of constellation"),
+  clusterId: hexOf(32),
+  measurementSalt: hexOf(32),
+  clusterPublicKey: hexOf(32),
+  "key-service-ca.crt": z.string(),
+});
+export type ClusterInfo = z.infer<typeof clusterInfoSchema>;
+
+export function clusterInfoIn({ data }: { data: unknown }): ClusterInfo {
+  const next = `Delete that ConfigMap. ${RUN_INIT}`;
+  const what = `the ConfigMap ${CLUSTER_INFO_NAME}`;
+  return parse(clusterInfoSchema, data, { what, code: "FILE_INVALID", next });
+}
+
+export async function readClusterInfo(api: Kubernetes, namespace: string): Promise<ClusterInfo> {
+  const configMap = await api.get(configMapsIn(namespace), CLUSTER_INFO_NAME);
+  if (configMap) return clusterInfoIn(configMap);
+  throw notInitialised(`there is no ConfigMap ${CLUSTER_INFO_NAME} in the namespace ${namespace}`);
+}
+
+/** The Secret has Constellation's name and keys. */
+export async function readStoredSecret(
+  api: Kubernetes,
+  namespace: string,
+): Promise<MasterSecret | undefined> {
+  const secret = await api.get(secretsIn(namespace), MASTER_SECRET_NAME);
+  if (!secret) return undefined;
+  const fields = { key: secret.data.mastersecret, salt: secret.data.salt };
+  const what = `the Secret ${MASTER_SECRET_NAME}`;
+  return parseMasterSecret(fields, { what, code: "FILE_INVALID", next: `Delete it. ${RUN_INIT}` });
+}
+
+/** Node records outlive the namespace, so they still show which master secret the disks need. */
+export function requireNodesOf(clusterId: Buffer, nodes: AttestedNode[]): void {
+  for (const { spec, status } of nodes) {
+    if (!status.clusterId || !status.attestation?.lastGranted) continue;
+    requireSameCluster(clusterId, status.clusterId, `the record of node ${spec.nodeName}`);
+  }
+}
+
+export function notInitialised(what: string): Failure {
+  return new Failure("NOT_INITIALISED", what, RUN_INIT);
+}

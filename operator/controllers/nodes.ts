@@ -1,0 +1,116 @@
+import { isDeepStrictEqual } from "node:util";
+import { type KubernetesNode, NODES } from "../../lib/kubernetes/builtin.ts";
+import type { AttestedNode } from "../../lib/kubernetes/custom/attested-node.ts";
+import { recordEvent } from "../reports.ts";
+import { type Controller, expiryOf, namesIn, phaseNow, type World } from "../world.ts";
+
+/** Under this prefix, the NodeRestriction admission plugin stops a kubelet from labelling itself. */
+export const ATTESTED_LABEL = "node-restriction.kubernetes.io/attested";
+export const TAINT_KEY = "constellation-ts.dev/unattested";
+
+/** Labels attested Nodes, and taints those that have stopped being so, up to a share of all. */
+export function nodeController(world: World): Controller {
+  const { nodes, records, names } = world;
+  const budget = new TaintBudget(world);
+  return {
+    name: "nodes",
+    keys: () => namesIn(nodes),
+    follow(queue) {
+      nodes.onChange((before, after) => {
+        if (after) queue.add(after.metadata.name);
+        else if (before) budget.release(before.metadata.name);
+      });
+      nodes.onChange((before, after) => {
+        if (mayMakeRoom(before, after)) for (const name of budget.spared) queue.add(name);
+      });
+      records.onChange((before, after) => {
+        for (const record of [before, after]) if (record) queue.add(record.spec.nodeName);
+      });
+    },
+    async reconcile(name) {
+      const record = names.ownerOf(name);
+      const expiry = expiryOf(record);
+      await setLabel(world, name, expiry !== undefined);
+      await setTaint(world, budget, name, world.settings.taint.enabled && hasFailed(record));
+      return expiry;
+    },
+  };
+}
+
+/** A node that has never been attested has not failed: after an install, that is every node. */
+function hasFailed(record: AttestedNode | undefined): boolean {
+  if (!record?.status.attestation?.lastGranted) return record?.spec.revoked ?? false;
+  return ["Refused", "Expired", "Revoked"].includes(phaseNow(record));
+}
+
+async function setLabel({ api, nodes }: World, name: string, isAttested: boolean): Promise<void> {
+  const node = nodes.get(name);
+  const wanted = isAttested ? "true" : undefined;
+  if (!node || node.metadata.labels[ATTESTED_LABEL] === wanted) return;
+  const labels = { [ATTESTED_LABEL]: wanted ?? null };
+  nodes.remember(await api.patch(NODES, [name], { metadata: { labels } }));
+}
+
+async function setTaint(world: World, budget: TaintBudget, name: string, shouldBe: boolean) {
+  const node = world.nodes.get(name);
+  if (!node) return;
+  if (!shouldBe) budget.release(name);
+  const wasSpared = budget.spared.has(name);
+  const isTainted = shouldBe && budget.reserve(node);
+  if (shouldBe && !isTainted && !wasSpared) {
+    const message = `Not attested, but ${world.settings.taint.maxPercent}% of the nodes are tainted already.`;
+    await recordEvent(world, NODES, node, { ok: false, reason: "TaintLimitReached", message });
+  }
+
+  const effect = world.settings.taint.effect;
+  const own = node.spec.taints.filter(({ key }) => key === TAINT_KEY).map((taint) => taint.effect);
+  if (isDeepStrictEqual(own, isTainted ? [effect] : [])) return;
+  const others = node.spec.taints.filter(({ key }) => key !== TAINT_KEY);
+  const taints = isTainted ? [...others, { key: TAINT_KEY, effect }] : others;
+  world.nodes.remember(await world.api.update(NODES, node, { spec: { taints } }));
+  const finding = isTainted
+    ? { ok: false, reason: "Tainted", message: "The node is no longer attested." }
+    : { ok: true, reason: "TaintRemoved", message: `The taint ${TAINT_KEY} no longer applies.` };
+  await recordEvent(world, NODES, node, finding);
+}
+
+/** One more Node, or one taint fewer. */
+function mayMakeRoom(before: KubernetesNode | undefined, after: KubernetesNode | undefined) {
+  return !before || (hasTaint(before) && !(after && hasTaint(after)));
+}
+
+function hasTaint({ spec }: KubernetesNode): boolean {
+  return spec.taints.some(({ key }) => key === TAINT_KEY);
+}
+
+/** Counts taints that are still being written too, so that workers cannot overshoot together. */
+class TaintBudget {
+  /** Nodes that would be tainted if there were room. */
+  readonly spared = new Set<string>();
+  readonly #reserved = new Set<string>();
+  readonly #world: World;
+
+  constructor(world: World) {
+    this.#world = world;
+  }
+
+  reserve(node: KubernetesNode): boolean {
+    const { nodes, settings } = this.#world;
+    const { name } = node.metadata;
+    const tainted = nodes
+      .all()
+      .filter(hasTaint)
+      .map(({ metadata }) => metadata.name);
+    const taken = new Set([...tainted, ...this.#reserved]);
+    const limit = Math.floor((nodes.size * settings.taint.maxPercent) / 100);
+    const fits = taken.has(name) || taken.size < limit;
+    this.release(name);
+    (fits ? this.#reserved : this.spared).add(name);
+    return fits;
+  }
+
+  release(name: string): void {
+    this.#reserved.delete(name);
+    this.spared.delete(name);
+  }
+}

@@ -1,0 +1,169 @@
+// The CustomResourceDefinitions, from the schemas that the programs parse with.
+import { stringify } from "yaml";
+import * as z from "zod";
+import { specSchema } from "../../lib/admission/policy.ts";
+import type { Kind } from "../../lib/kubernetes/api/resource.ts";
+import { POLICIES, policyStatusSchema } from "../../lib/kubernetes/custom/attestation-policy.ts";
+import {
+  ATTESTED_NODES,
+  attestedNodeStatusSchema,
+  nodeSpecSchema,
+} from "../../lib/kubernetes/custom/attested-node.ts";
+import {
+  STATE_DISKS,
+  stateDiskSpecSchema,
+  stateDiskStatusSchema,
+} from "../../lib/kubernetes/custom/state-disk.ts";
+import { type Additions, structuralSchema } from "./structural-schema.ts";
+
+interface Definition extends Kind {
+  description: string;
+  spec: z.ZodType;
+  status: z.ZodType;
+  /** What JSON Schema cannot say, by path. */
+  additions: Additions;
+  columns: [name: string, jsonPath: string, type?: string, wideOnly?: "wide"][];
+  selectable?: string[];
+}
+
+const rules = (...pairs: [rule: string, message: string][]) => ({
+  "x-kubernetes-validations": pairs.map(([rule, message]) => ({ rule, message })),
+});
+const keyedBy = (key: string) => ({
+  "x-kubernetes-list-type": "map",
+  "x-kubernetes-list-map-keys": [key],
+});
+const fixed = (field: string): [string, string] => [
+  `self.${field} == oldSelf.${field}`,
+  `${field} cannot change; make a new resource`,
+];
+const condition = (type: string, field: string) =>
+  `.status.conditions[?(@.type=="${type}")].${field}`;
+const PCR_INDEXES = Array.from({ length: 24 }, (_, index) => `'${index}'`).join(", ");
+
+const DEFINITIONS: Definition[] = [
+  {
+    ...POLICIES,
+    description: "Which machines may join, and what they must have booted.",
+    spec: specSchema,
+    status: policyStatusSchema,
+    additions: {
+      spec: rules(["!has(self.pool) || self.binding == 'pool'", "pool needs binding: pool"]),
+      "spec.tpm": rules([
+        "size(self.roots) + size(self.identities) > 0",
+        "trusts no TPM: give the roots of its EK certificates, or list identities",
+      ]),
+      "spec.measurementSets": keyedBy("name"),
+      "spec.measurementSets[].measurements": {
+        maxProperties: 24,
+        ...rules(
+          [`self.all(pcr, pcr in [${PCR_INDEXES}])`, "each key must be a PCR index from 0 to 23"],
+          [
+            "self.exists(pcr, !self[pcr].warnOnly && !(pcr in ['15', '16', '23']))",
+            "enforces nothing about the boot: pin a register other than 15, 16 or 23 without warnOnly",
+          ],
+        ),
+      },
+    },
+    columns: [
+      ["Role", ".spec.role"],
+      ["Admission", ".spec.admission"],
+      ["Key Release", ".spec.keyRelease"],
+      ["Ready", condition("Ready", "status")],
+      ["Nodes", ".status.nodes", "integer"],
+      ["Message", condition("Ready", "message"), "string", "wide"],
+    ],
+  },
+  {
+    ...ATTESTED_NODES,
+    description: "One machine's identity, what it may be, and how its last attestation went.",
+    spec: nodeSpecSchema,
+    status: attestedNodeStatusSchema,
+    additions: {
+      "": rules(["self.metadata.name == self.spec.identity", "the name must be the identity"]),
+      "spec.identity": { maxLength: 64 },
+    },
+    columns: [
+      ["Node", ".spec.nodeName"],
+      ["Role", ".spec.role"],
+      ["Phase", ".status.phase"],
+      ["Policy", ".status.attestation.policy"],
+      ["Set", ".status.attestation.measurementSet"],
+      ["Seen", ".status.attestation.at", "date"],
+      ["Reason", ".status.attestation.reason", "string", "wide"],
+    ],
+    selectable: [".spec.nodeName"],
+  },
+  {
+    ...STATE_DISKS,
+    description: "An encrypted disk on each selected node. Deleting it unmounts and wipes nothing.",
+    spec: stateDiskSpecSchema,
+    status: stateDiskStatusSchema,
+    additions: {
+      "": rules([
+        "self.metadata.name.matches('^[^.]{1,63}$')",
+        "the name may have up to 63 characters and no dot",
+      ]),
+      spec: rules(...["device", "mountPoint", "filesystem", "integrity"].map(fixed), [
+        "!(self.integrity && self.growOnline)",
+        "growOnline needs integrity: false",
+      ]),
+      "spec.device": { minProperties: 1, maxProperties: 1 },
+    },
+    columns: [
+      ["Mount Point", ".spec.mountPoint"],
+      ["Selected", ".status.selectedNodes", "integer"],
+      ["Ready", ".status.readyNodes", "integer"],
+      ["Reason", condition("Ready", "reason")],
+      ["Message", condition("Ready", "message"), "string", "wide"],
+    ],
+  },
+];
+
+/** By file name. */
+export function crds(): [string, string][] {
+  const notice = "# Generated from lib/kubernetes/custom by `npm run generate`.\n";
+  const options = { lineWidth: 0, aliasDuplicateObjects: false, version: "1.1" } as const;
+  return DEFINITIONS.map((it) => [`${it.plural}.yaml`, notice + stringify(crdOf(it), options)]);
+}
+
+function crdOf(definition: Definition) {
+  const { apiVersion, kind, plural, selectable } = definition;
+  const [group, version] = apiVersion.split("/");
+  return {
+    apiVersion: "apiextensions.k8s.io/v1",
+    kind: "CustomResourceDefinition",
+    metadata: { name: `${plural}.${group}` },
+    spec: {
+      group,
+      scope: "Cluster",
+      names: { kind, plural, singular: kind.toLowerCase(), categories: ["constellation"] },
+      versions: [
+        {
+          name: version,
+          served: true,
+          storage: true,
+          subresources: { status: {} },
+          selectableFields: selectable?.map((jsonPath) => ({ jsonPath })),
+          additionalPrinterColumns: columnsOf(definition),
+          schema: { openAPIV3Schema: schemaOf(definition) },
+        },
+      ],
+    },
+  };
+}
+
+function schemaOf({ description, spec, status, additions }: Definition) {
+  const root = z.object({ spec, status: status.optional() }).describe(description);
+  return structuralSchema(root, { ...additions, "status.conditions": keyedBy("type") });
+}
+
+function columnsOf({ columns }: Definition) {
+  const own = columns.map(([name, jsonPath, type = "string", wide]) => ({
+    name,
+    type,
+    jsonPath,
+    priority: wide && 1,
+  }));
+  return [...own, { name: "Age", type: "date", jsonPath: ".metadata.creationTimestamp" }];
+}

@@ -1,0 +1,157 @@
+// The chart's values: the one source of values.schema.json and of docs/values.md.
+import * as z from "zod";
+import { ENDORSEMENT_KEY_KINDS } from "../../lib/tpm/endorsement.ts";
+
+const text = z.string();
+const free = z.record(z.string(), z.unknown());
+const strings = z.record(z.string(), z.string());
+const label = text.regex(/^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$/);
+const path = text.regex(/^(\/\w[\w.-]*)+$/);
+const atLeast = (least: number) => z.int().min(least);
+
+const pod = {
+  resources: free.describe("Requests and limits."),
+  nodeSelector: strings.describe("Where the pods run."),
+  tolerations: z.array(free).describe("The taints that they bear."),
+  priorityClassName: text.describe("Their priority."),
+  podAnnotations: strings.describe("Added to the pods."),
+  debug: z.boolean().describe("Debug logs."),
+};
+
+export const valuesSchema = z.strictObject({
+  global: free.optional(),
+  image: z.strictObject({
+    reference: text.describe("The image that you built, with a tag or a digest. Required."),
+    pullPolicy: z.enum(["Always", "IfNotPresent", "Never"]).describe("When to pull it."),
+    pullSecrets: z.array(label).describe("Names of Secrets for the registry."),
+  }),
+  onControlPlane: z
+    .boolean()
+    .describe(
+      "Keep the JoinService and the operator on control-plane nodes. Turn it off on a managed cluster.",
+    ),
+  joinService: z.strictObject({
+    replicas: atLeast(1).describe("They hold no state. Two or more survive the loss of a node."),
+    hostNetwork: z
+      .boolean()
+      .describe("Listen on each node's own port 30090, in place of a NodePort."),
+    service: z.strictObject({
+      type: z
+        .enum(["NodePort", "LoadBalancer", "ClusterIP"])
+        .describe("How machines outside the cluster reach it."),
+      nodePort: z.int().min(1).max(65535).describe("The port on every node."),
+      annotations: strings.describe("Added to the Service."),
+    }),
+    maxCacheAgeSeconds: atLeast(300).describe(
+      "How long a replica gives keys without hearing from the API.",
+    ),
+    validitySeconds: atLeast(10).describe(
+      "How long an attestation counts. At least 3 agent intervals.",
+    ),
+    ...pod,
+  }),
+  kubernetesJoin: z.strictObject({
+    enabled: z.boolean().describe("Give admitted machines a kubelet certificate."),
+    apiServer: text
+      .regex(/^(https:\/\/\S+)?$/)
+      .describe("Its URL for new nodes. By default, from `kube-public/cluster-info`."),
+    pkiSecret: text.describe(
+      "A Secret with kubeadm's PKI, for control-plane nodes. Its CA then signs.",
+    ),
+  }),
+  keyService: z.strictObject({
+    enabled: z.boolean().describe("Serve keys to the workloads that have a grant."),
+    grants: z
+      .array(
+        z.strictObject({
+          namespace: label,
+          serviceAccount: label,
+          keyNames: z.array(text.regex(/^[\w.\-/*]{1,253}$/)).min(1),
+        }),
+      )
+      .describe("Each has a `namespace`, a `serviceAccount` and `keyNames`."),
+    clusterDomain: label.describe("For the names in its certificate."),
+  }),
+  operator: z.strictObject({
+    replicas: atLeast(1).describe("One leads at a time."),
+    taint: z.strictObject({
+      enabled: z.boolean().describe("Taint nodes that were attested and no longer are."),
+      effect: z
+        .enum(["PreferNoSchedule", "NoSchedule", "NoExecute"])
+        .describe("The taint's effect."),
+      maxPercent: z
+        .int()
+        .min(0)
+        .max(50)
+        .describe("The most nodes that are tainted at once, rounded down."),
+    }),
+    forgetUnapprovedAfterSeconds: atLeast(1).describe(
+      "When the record of a silent, unapproved machine is deleted.",
+    ),
+    ...pod,
+  }),
+  agent: z.strictObject({
+    enabled: z.boolean().describe("Run the DaemonSet."),
+    intervalSeconds: atLeast(1).describe("Between attestations."),
+    mountRoots: z
+      .array(path)
+      .describe("The folders of a node below which StateDisks may be mounted."),
+    tpm: z.strictObject({
+      address: text
+        .regex(/^(\/dev\/|unix:\/).+$/)
+        .describe("A device, or `unix:PATH` for a socket on the node."),
+      endorsementKey: z
+        .enum(["", ...ENDORSEMENT_KEY_KINDS])
+        .describe("The kind of EK. By default, the TPM's own."),
+      passwordSecret: text.describe(
+        "A Secret with the keys `owner` and `endorsement`, for TPMs that have passwords.",
+      ),
+    }),
+    ...pod,
+  }),
+  networkPolicy: z.strictObject({
+    enabled: z.boolean().describe("Allow only the traffic that the pods serve."),
+    joinFrom: z
+      .array(text)
+      .describe("CIDRs that may reach the JoinService beside the agents. Empty allows all."),
+    metricsFrom: z
+      .array(free)
+      .describe("NetworkPolicy peers that may read metrics. Empty allows all."),
+  }),
+  monitoring: z.strictObject({
+    serviceMonitor: z.boolean().describe("Make a ServiceMonitor."),
+    alerts: z.boolean().describe("Make a PrometheusRule."),
+    dashboard: z.boolean().describe("Make a ConfigMap for Grafana's sidecar."),
+    labels: strings.describe("Added to those three."),
+  }),
+});
+
+export function valuesJsonSchema(): string {
+  return `${JSON.stringify(z.toJSONSchema(valuesSchema, { target: "draft-7" }), null, 2)}\n`;
+}
+
+const INTRODUCTION = `# Chart values
+
+<!-- Generated from scripts/generate/values.ts and the chart's values.yaml by \`npm run generate\`. -->
+
+An unknown value is refused. The master secret is never a value.
+
+| Value | Default | Meaning |
+|---|---|---|`;
+
+export function valuesReference(defaults: unknown): string {
+  return `${[INTRODUCTION, ...rowsOf(valuesSchema, valuesSchema.parse(defaults), [])].join("\n")}\n`;
+}
+
+function rowsOf(schema: z.ZodType, value: unknown, path: string[]): string[] {
+  if (schema instanceof z.ZodObject) {
+    const values = free.parse(value);
+    return Object.entries<z.ZodType>(schema.shape).flatMap(([name, field]) =>
+      rowsOf(field, values[name], [...path, name]),
+    );
+  }
+  if (!schema.description) return [];
+  const json = JSON.stringify(value);
+  const shown = json.length > 40 ? "see `values.yaml`" : `\`${json}\``;
+  return [`| \`${path.join(".")}\` | ${shown} | ${schema.description} |`];
+}
