@@ -1,15 +1,16 @@
 // A place to run programs: this machine, or namespaces that `prefix` enters.
 import { randomInt } from "node:crypto";
-import { appendFileSync, mkdirSync, readFileSync } from "node:fs";
+import { appendFileSync, existsSync, mkdirSync, readFileSync, symlinkSync } from "node:fs";
 import { join } from "node:path";
 import { execa } from "execa";
 import { toolPath } from "../../../lib/base/tool.ts";
 import { waitFor } from "../../../lib/base/wait.ts";
+import { COMMAND } from "../command.ts";
 import { scratchFolder } from "../scratch.ts";
 import { kubernetesTools } from "./tools.ts";
 
 const DIE_WITH_PARENT = ["setpriv", "--pdeathsig=KILL"];
-const PATIENCE = { timeoutMs: 240_000, intervalMs: 250 };
+const PATIENCE = { timeoutMs: 240_000, intervalMs: 500 };
 
 export function loopbackHost(defer) {
   const ip = `127.${randomInt(1, 255)}.${randomInt(0, 256)}.1`;
@@ -17,13 +18,15 @@ export function loopbackHost(defer) {
 }
 
 export async function createHost({ defer, ip, folder, prefix = [] }) {
+  const PATH = [linkCommands(folder), await kubernetesTools(), toolPath()].join(":");
   // Nothing is inherited, so that no proxy, kubeconfig or Helm setting of the user's applies.
-  const baseEnv = { PATH: `${await kubernetesTools()}:${toolPath()}`, HOME: folder };
+  const baseEnv = { PATH, HOME: folder };
+  const wrapper = [...prefix, ...DIE_WITH_PARENT];
   mkdirSync(join(folder, "logs"), { recursive: true });
 
   /** Runs a program to its end. The options are execa's. */
-  function run(program, args, { env = {}, ...options } = {}) {
-    const [first, ...rest] = [...prefix, ...DIE_WITH_PARENT, program, ...args];
+  function run(program, args, { env = {}, cwd = process.cwd(), ...options } = {}) {
+    const [first, ...rest] = [...wrapper, "env", `--chdir=${cwd}`, program, ...args];
     return execa(first, rest, { extendEnv: false, env: { ...baseEnv, ...env }, ...options });
   }
 
@@ -62,7 +65,17 @@ export async function createHost({ defer, ip, folder, prefix = [] }) {
   }
 
   const shell = (script, options = {}) => run("sh", ["-ec", script], options);
-  return { ip, folder, prefix, path: baseEnv.PATH, run, shell, start };
+  return { ip, folder, run, shell, start };
+}
+
+/** Gives a folder in which `constellation` is this build, and `node` the one that runs the tests. */
+function linkCommands(folder) {
+  const bin = join(folder, "bin");
+  if (existsSync(bin)) return bin;
+  mkdirSync(bin);
+  symlinkSync(COMMAND, join(bin, "constellation"));
+  symlinkSync(process.execPath, join(bin, "node"));
+  return bin;
 }
 
 /** Command-line flags from an object. */

@@ -7,21 +7,25 @@ import { KUBERNETES_VERSION } from "./tools.ts";
 
 export const SERVICE_NETWORK = "10.96.0.0/16";
 const API_SERVICE_IP = "10.96.0.1";
+const NODE_PKI = "/etc/kubernetes/pki";
 const API_VERSION = "kubeadm.k8s.io/v1beta4";
 
 export async function prepareKubeadm(host) {
   const folder = join(host.folder, "kubernetes");
-  const [pki, config] = [join(folder, "pki"), join(host.folder, "kubeadm.yaml")];
+  const pki = join(folder, "pki");
   const server = `https://${host.ip}:6443`;
-  const phase = (...args) => host.run("kubeadm", ["init", "phase", ...args, "--config", config]);
+  const [here, onNodes] = [configure("kubeadm", pki), configure("published", NODE_PKI)];
+  const phase = (...args) => host.run("kubeadm", ["init", "phase", ...args]);
 
-  function configure(certificatesDir) {
+  function configure(name, certificatesDir) {
+    const path = join(host.folder, `${name}.yaml`);
     const documents = configuration(host.ip, certificatesDir).map((it) => stringify(it));
-    writeFileSync(config, documents.join("---\n"));
+    writeFileSync(path, documents.join("---\n"));
+    return `--config=${path}`;
   }
 
   async function makeKubeconfig(name) {
-    await phase("kubeconfig", name, "--kubeconfig-dir", folder);
+    await phase("kubeconfig", name, "--kubeconfig-dir", folder, here);
     const path = join(folder, `${name}.conf`);
     const kubeconfig = parse(readFileSync(path, "utf8"));
     kubeconfig.clusters[0].cluster.server = server;
@@ -31,23 +35,19 @@ export async function prepareKubeadm(host) {
 
   /** The text of a kubeconfig with a new client certificate. */
   async function issueKubeconfig(user, group) {
-    configure(pki);
     const subject = ["--client-name", user, "--org", group];
-    return (await host.run("kubeadm", ["kubeconfig", "user", ...subject, "--config", config]))
-      .stdout;
+    return (await host.run("kubeadm", ["kubeconfig", "user", ...subject, here])).stdout;
   }
 
   /** Publishes cluster-info and the settings. The token that kubeadm insists on is removed. */
   async function publish(admin) {
-    configure("/etc/kubernetes/pki");
-    await phase("upload-config", "all", "--kubeconfig", admin);
-    await phase("bootstrap-token", "--kubeconfig", admin);
+    await phase("upload-config", "all", "--kubeconfig", admin, onNodes);
+    await phase("bootstrap-token", "--kubeconfig", admin, onNodes);
     const tokens = ["secrets", "--field-selector=type=bootstrap.kubernetes.io/token"];
     await host.run("kubectl", ["--kubeconfig", admin, "-n", "kube-system", "delete", ...tokens]);
   }
 
-  configure(pki);
-  await phase("certs", "all");
+  await phase("certs", "all", here);
   return { server, pki, makeKubeconfig, issueKubeconfig, publish };
 }
 

@@ -7,6 +7,7 @@ export const KUBELET_SETTINGS = {
   failCgroupV1: false,
   failSwapOn: false,
   makeIPTablesUtilChains: false,
+  oomScoreAdj: 0,
   resolvConf: "",
   volumePluginDir: "/var/lib/kubelet/volume-plugins",
   // The disk is the test machine's, and there is no registry to fetch an image from again.

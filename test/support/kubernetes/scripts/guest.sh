@@ -1,0 +1,35 @@
+#!/bin/busybox sh
+# Runs at the start of a virtual machine: joins the cluster's network, mounts the disk with the
+# programs, and becomes a Kubernetes node if there is a disk for that.
+# shellcheck shell=dash
+set -eu
+
+disk_with_serial() {
+  for folder in /sys/block/vd*; do
+    if [ "$(cat "$folder/serial")" = "$1" ]; then echo "/dev/${folder##*/}"; fi
+  done
+}
+
+join_network() {
+  ip address flush dev eth0
+  ip address add "$NODE_IP/24" dev eth0
+  ip route add default via "${NODE_IP%.*}.1"
+}
+
+become_node() {
+  for module in /tools/modules/*; do insmod "$module"; done
+  mount -t cgroup2 cgroup2 /sys/fs/cgroup
+  mkdir -p /dev/pts /dev/shm
+  mount -t devpts devpts /dev/pts
+  mount -t ext4 "$1" /disk
+  mkdir -p /disk/mnt /disk/var/log
+  ln -sfn /run /disk/var/run
+  umount /var/lib /mnt
+  for folder in /var /mnt /etc/kubernetes; do mount --bind "/disk$folder" $folder; done
+  PATH=/tools/bin:$PATH exec dash /tools/node.sh
+}
+
+join_network
+mount -t ext4 -o ro "$(disk_with_serial tools)" /tools
+node_disk=$(disk_with_serial node)
+if [ -n "$node_disk" ]; then become_node "$node_disk"; fi
