@@ -39,7 +39,8 @@ async function callUntilQuiet(endpoint: Endpoint, seen: Seen, sweep: Sweep): Pro
   for (;;) {
     const known = seen.size;
     const length = CALLS_PER_NODE * (known + 1);
-    const limit = pLimit(Math.min(sweep.concurrency, Math.max(CALLS_PER_NODE, known)));
+    // A node that is busy starting must not be crowded until a call times out.
+    const limit = pLimit(Math.min(sweep.concurrency, known === 0 ? length : 2 * known));
     const calls = Array.from({ length }, () => limit(() => call(endpoint, seen, sweep)));
     const unanswered = (await Promise.all(calls)).flat();
     if (seen.size === known || seen.size >= MAX_NODES) return unanswered;
