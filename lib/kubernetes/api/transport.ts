@@ -92,17 +92,20 @@ export class Transport {
     const deadline = AbortSignal.timeout(timeoutMs ?? REQUEST_TIMEOUT_MS);
     const signal = call.signal ? AbortSignal.any([call.signal, deadline]) : deadline;
     const credentials = await this.#currentCredentials();
+    const payload = body === undefined ? "" : JSON.stringify(body);
     const headers = {
       ...credentials.headers,
       accept: "application/json",
       "content-type": contentType,
+      // Node sends the body of a DELETE without one, and its preconditions would go unread.
+      "content-length": Buffer.byteLength(payload),
       "user-agent": "constellation-ts",
     };
     const request = url.protocol === "http:" ? plainRequest : secureRequest;
     return new Promise((resolve, reject) => {
       request(url, { ...credentials, method, headers, signal }, resolve)
         .on("error", reject)
-        .end(body === undefined ? undefined : JSON.stringify(body));
+        .end(payload);
     });
   }
 
