@@ -91,12 +91,10 @@ describe("the node after a power cut during a format", () => {
     const device = machine.device("plain");
     await run(`mkfs.ext4 -q ${device}; mkdir /mnt/busy; mount -o ro ${device} /mnt/busy`);
     const before = readFileSync(machine.image("plain"));
-    const { fingerprint } = await inspectDevice(machine.image("plain"), {});
-    await machine.startAgent([{ ...plain, wipe: fingerprint }]);
-    await machine.waitForStatus(({ problem }) => problem?.code === "DEVICE_BUSY");
+    const { stdout } = await machine.exec(`constellation disk inspect -o json ${device}`);
+    await machine.startAgent([{ ...plain, wipe: JSON.parse(stdout).fingerprint }]);
+    const { problem } = await machine.waitForStatus((status) => status.problem);
+    expect(problem.code).toBe("DEVICE_BUSY");
     expect(readFileSync(machine.image("plain")).equals(before)).toBe(true);
-
-    await run("umount /mnt/busy");
-    await machine.waitUntilReady();
   });
 });

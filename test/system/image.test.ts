@@ -63,7 +63,9 @@ describe("a machine booted from the image", () => {
     );
     const url = `http://${IP}:8080/cgi-bin/note`;
     await eventually(async () => expect((await fetch(url)).status).toBe(404));
-    expect(await run("cat /run/arguments")).toBe("--config /run/node-agent.json --name node-1");
+    expect(await run("cat /run/arguments")).toBe(
+      `--config /run/node-agent.json --name node-1 --advertise ${IP}`,
+    );
     expect((await fetch(url, { method: "POST", body: "a note" })).status).toBe(200);
     expect(await (await fetch(url)).text()).toBe("a note");
   });
