@@ -4,9 +4,15 @@ import * as z from "zod";
 import { printable } from "../base/text.ts";
 import { runTool } from "../base/tool.ts";
 import { type Device, MiB } from "./device.ts";
+import { DATA_OFFSET } from "./profile.ts";
 
 /** How much at each end of a device must be zero for it to count as blank. */
 export const EDGE_BYTES = 16 * MiB;
+
+/** A state disk's first edge is all header, and its last is unwritten once the device has grown. */
+export async function hasDataAfterHeader(device: Device): Promise<boolean> {
+  return !(await device.read(DATA_OFFSET, EDGE_BYTES)).equals(Buffer.alloc(EDGE_BYTES));
+}
 
 export const LUKS_SIGNATURE = "crypto_LUKS";
 

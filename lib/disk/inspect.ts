@@ -1,7 +1,13 @@
 import * as z from "zod";
 import { type Code, Failure } from "../base/failure.ts";
 import { formatBytes, printable } from "../base/text.ts";
-import { describeSignatures, findSignatures, LUKS_SIGNATURE, readEdges } from "./blank.ts";
+import {
+  describeSignatures,
+  findSignatures,
+  hasDataAfterHeader,
+  LUKS_SIGNATURE,
+  readEdges,
+} from "./blank.ts";
 import { CLAIM_BYTES, decodeClaim } from "./claim.ts";
 import { Device } from "./device.ts";
 import { type Copies, checkHeader, type Header, readCopies } from "./header.ts";
@@ -66,8 +72,8 @@ async function withoutHeader(device: Device): Promise<Contents> {
     return occupied(device, "DISK_NOT_BLANK", describeSignatures(signatures));
   }
   const { used } = await readEdges(device);
-  if (used.length === 0) return { kind: "blank" };
-  const found = `data in its ${used.join(" and ")} 16 MiB, perhaps ciphertext without its header`;
+  if (used.length === 0 && !(await hasDataAfterHeader(device))) return { kind: "blank" };
+  const found = `data in its ${used.join(" and ") || "second"} 16 MiB, perhaps ciphertext without its header`;
   return occupied(device, "DISK_NOT_BLANK", found);
 }
 

@@ -31,5 +31,5 @@ export function partialSector(path: string, size: number): Failure | undefined {
   if (excess === 0) return undefined;
   const message = `${path} ends within a ${SECTOR_BYTES}-byte sector, so it cannot be mapped`;
   const next = `Resize it to a multiple of ${SECTOR_BYTES} bytes, such as ${size - excess}.`;
-  return new Failure("DEVICE_TOO_SMALL", message, next);
+  return new Failure("DEVICE_MISALIGNED", message, next);
 }

@@ -13,7 +13,6 @@ program_of() {
     fdisk) echo sfdisk ;;
     iproute2) echo ip ;;
     kmod) echo depmod ;;
-    lvm2) echo lvm ;;
     nftables) echo nft ;;
     prometheus) echo promtool ;;
     qemu-system-x86) echo qemu-system-x86_64 ;;

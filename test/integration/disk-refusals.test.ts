@@ -216,6 +216,14 @@ describe("a device that holds something else is never formatted", () => {
     await expectRefusalBeforeAnyKey(bench, "DISK_NOT_BLANK", /perhaps ciphertext/);
   });
 
+  test("with ciphertext whose header was zeroed after the device had grown", async () => {
+    const bench = goodDisk();
+    writeAt(bench.path, 16 * MiB, Buffer.alloc(MiB, "ciphertext"));
+    writeAt(bench.path, 64 * MiB - 1, Buffer.alloc(1));
+    writeAt(bench.path, 0, Buffer.alloc(MiB));
+    await expectRefusalBeforeAnyKey(bench, "DISK_NOT_BLANK", /second 16 MiB, perhaps ciphertext/);
+  });
+
   test("with both header copies damaged", async () => {
     const bench = goodDisk();
     for (const offset of [5000, COPY + 5000]) flipBit(bench.path, offset);
@@ -245,11 +253,16 @@ describe("a device that holds something else is never formatted", () => {
   });
 
   test.each([
-    ["too small for ext4", { size: 31 * MiB }, /ext4 needs 32 MiB/],
-    ["too small for XFS", { filesystem: "xfs" }, /xfs needs 384 MiB/],
-    ["that ends within a sector", { size: 32 * MiB + 512 }, /ends within a 4096-byte sector/],
-  ])("nor is a blank one %s", async (_, settings, reason) => {
-    await expectRefusalBeforeAnyKey(createBench(settings), "DEVICE_TOO_SMALL", reason);
+    ["too small for ext4", { size: 31 * MiB }, "DEVICE_TOO_SMALL", /ext4 needs 32 MiB/],
+    ["too small for XFS", { filesystem: "xfs" }, "DEVICE_TOO_SMALL", /xfs needs 384 MiB/],
+    [
+      "that ends within a sector",
+      { size: 32 * MiB + 512 },
+      "DEVICE_MISALIGNED",
+      /ends within a 4096-byte sector/,
+    ],
+  ])("nor is a blank one %s", async (_, settings, code, reason) => {
+    await expectRefusalBeforeAnyKey(createBench(settings), code, reason);
   });
 });
 
@@ -323,7 +336,7 @@ describe("a state disk is left as it is", () => {
     ["another name", { name: "etcd" }, "DISK_FOREIGN", /holds the disk "state".*not "etcd"/],
     ["another file system", { filesystem: "xfs" }, "DISK_FOREIGN", /with ext4, not .* xfs/],
     ["a shrunken device", { size: 24 * MiB }, "DEVICE_TOO_SMALL", /from 32 MiB to 24 MiB/],
-    ["a partial last sector", { size: 33 * MiB + 512 }, "DEVICE_TOO_SMALL", /ends within/],
+    ["a partial last sector", { size: 33 * MiB + 512 }, "DEVICE_MISALIGNED", /ends within/],
   ])("when it is found with %s", async (_, settings, code, reason) => {
     await expectRefusalBeforeAnyKey(goodDisk(settings), code, reason);
   });

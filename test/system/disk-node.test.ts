@@ -206,7 +206,7 @@ describe("a new node under systemd and udev", () => {
 
   test.each([
     ["with integrity", state, 80 * MiB, "DISK_NOT_GROWN", "cannot resize a disk with integrity"],
-    ["to part of a sector", plain, 100 * MiB + 512, "DEVICE_TOO_SMALL", "ends within"],
+    ["to part of a sector", plain, 100 * MiB + 512, "DEVICE_MISALIGNED", "ends within"],
     ["without growOnline", plain, 148 * MiB, "DISK_NOT_GROWN", "will grow at the next boot"],
   ])("says why it does not grow a disk %s", async (_, config, size, code, reason) => {
     const before = await capacityMiB(config);
