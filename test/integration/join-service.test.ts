@@ -11,7 +11,7 @@ import { JoinService } from "../../lib/protocol/generated/constellation/v1/join_
 import { encodeRequest } from "../../lib/protocol/ticket-codec.ts";
 import { APPLICANTS, applicant } from "../support/applicant.ts";
 import { constellation } from "../support/command.ts";
-import { newDisk, request, usedDisk } from "../support/policies.ts";
+import { newDisk, request, usedDisk, ZEROS } from "../support/policies.ts";
 import { createSite } from "../support/site.ts";
 
 const NEW_KERNEL = "ab".repeat(32);
@@ -78,6 +78,22 @@ describe("a ticket", () => {
     const secret = site.cluster.secret.export();
     expect(seed.some(({ content }) => content.includes(secret))).toBe(holds);
   });
+});
+
+test("a marked node cannot shed a strict policy by extending a PCR that only it pins", async () => {
+  const { site, service, policy, node } = await start({ measurements: { 4: ZEROS, 9: ZEROS } });
+  service.writePolicy(policy({ name: "lax", keyRelease: "always" }));
+  await service.daemon.waitForLog(({ policies }) => policies?.length === 2);
+  const worker = node();
+  await worker.ask();
+  await worker.tpm.mark(site.cluster.id);
+  worker.tpm.pcrs.set(9, Buffer.alloc(32, 1));
+  expect(await worker.verdict({ disks: [usedDisk()] })).toBe("ALREADY_MARKED");
+
+  worker.tpm.reboot({ 9: NEW_KERNEL });
+  await worker.ask({ disks: [usedDisk()] });
+  await worker.tpm.mark(site.cluster.id);
+  await expect.poll(() => worker.verdict({ disks: [usedDisk()] }), SOON).toBe("granted");
 });
 
 describe("a request", () => {
@@ -157,15 +173,44 @@ describe("the store", () => {
     expect(await node().verdict()).toBe("NAME_TAKEN");
   });
 
-  test("refuses a node whose record is revoked by hand, or is damaged", async () => {
-    const { node, recordFile } = await start();
+  test("refuses a node whose record is revoked by hand, even with no policies folder", async () => {
+    const { service, node, recordFile } = await start();
     const worker = node();
     await worker.ask();
     const record = JSON.parse(readFileSync(recordFile(worker), "utf8"));
+    rmSync(join(service.store, "policies"), { recursive: true });
     writeFileSync(recordFile(worker), JSON.stringify({ ...record, revoked: true }));
-    await expect.poll(worker.verdict, SOON).toBe("NODE_REVOKED");
-    writeFileSync(recordFile(worker), '{"revoked": tru');
+    const metrics = async () => (await service.get("/metrics")).text();
+    await expect.poll(metrics, SOON).toContain('constellation_nodes{phase="Revoked"} 1');
+    expect(await worker.verdict()).toBe("NODE_REVOKED");
+  });
+
+  test("refuses a node whose record is damaged, and shows it to recover as revoked", async () => {
+    const { site, service, node, recordFile } = await start();
+    const worker = node();
+    await worker.ask();
+    writeFileSync(recordFile(worker), '{"revoked": True}');
     await expect.poll(worker.verdict, SOON).toBe("NOT_PERMITTED");
+    await service.daemon.stop();
+    await service.start();
+    await site.run("node", "list", "-e", service.ip);
+    const { nodes } = await site.workspace.snapshot(site.cluster);
+    expect(nodes).toMatchObject([{ identity: worker.identity, revoked: true }]);
+  });
+
+  test("gives a name to a replacement's record once the old one is deleted", async () => {
+    const { service, node, recordFile } = await start({ admission: "approve" });
+    const [old, replacement] = [node(), node()];
+    const write = (it) => {
+      const fields = { identity: it.identity, name: "worker-0", role: "worker", approved: true };
+      writeFileSync(recordFile(it), JSON.stringify({ version: 1, ...fields }));
+    };
+    write(old);
+    await expect.poll(old.verdict, SOON).toBe("granted");
+    write(replacement);
+    await service.daemon.waitForLog(({ problem }) => problem?.message.includes("belongs to"));
+    rmSync(recordFile(old));
+    await expect.poll(replacement.verdict, SOON).toBe("granted");
   });
 
   test("serves a rejoin, and no first join, when it cannot be written", async () => {

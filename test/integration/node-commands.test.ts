@@ -61,6 +61,13 @@ describe("node list, describe and approve", () => {
     expect([second.status, second.json.error.code]).toEqual([1, "NAME_TAKEN"]);
   });
 
+  test("do not take a stranger's name for the identity that it imitates", async () => {
+    const { site, node } = await start();
+    const prefix = node().identity.slice(0, 12);
+    await node().verdict({ name: prefix });
+    expect((await site.run("node", "approve", prefix)).stderr).toContain("NODE_UNKNOWN");
+  });
+
   test("approve a machine that has not asked yet", async () => {
     const { site, node } = await start();
     const { identity, ask } = node();
@@ -94,4 +101,19 @@ describe("node list, describe and approve", () => {
     expect([status, stdout]).toEqual([1, ""]);
     expect(stderr).toContain("wrong master secret");
   });
+});
+
+test("policy learn prints, for an embedded store, a policy that admits a refused node", async () => {
+  const { site, service } = await start();
+  const { identity, verdict } = applicant(site, service, {
+    ca: undefined,
+    pcrs: { 4: "ab".repeat(32) },
+  });
+  expect(await verdict()).toBe("POLICY_MISMATCH");
+  expect((await site.run("status")).stdout).toMatch(/1 Refused[\s\S]*worker-0 .* is refused/);
+  expect((await site.run("policy", "learn", "--all")).stderr).toContain("no approved node");
+
+  const { stdout } = await site.run("policy", "learn", identity, "--name", "learned");
+  writeFileSync(join(service.store, "policies/learned.yaml"), stdout);
+  await expect.poll(verdict, { timeout: 30_000 }).toBe("APPROVAL_PENDING");
 });

@@ -1,6 +1,6 @@
 import { randomBytes, randomUUID } from "node:crypto";
 import { describe, expect, test } from "vitest";
-import { decide } from "../../lib/admission/decide.ts";
+import { bindDisks, decide } from "../../lib/admission/decide.ts";
 import { policyDocumentSchema } from "../../lib/admission/policy.ts";
 import { fleetOf } from "../../lib/admission/snapshot.ts";
 import { authenticateTpm } from "../../lib/attestation/tpm/verify.ts";
@@ -183,6 +183,22 @@ describe("keyRelease: always", () => {
   test("does not undo a stricter policy that the node matches too", async () => {
     const { refusal } = await decision({ policies: [always, automatic], tpm });
     expect(refusal.code).toBe("ALREADY_MARKED");
+  });
+});
+
+describe("what the owner is shown before --accept", () => {
+  test("includes the mark, when there is no policy to say that it does not matter", async () => {
+    expect(failed(await decision({ policies: [], tpm: { pcrs: { 15: NEW } } }))).toContain(
+      "node.unmarked",
+    );
+  });
+
+  test("includes a pool that only a policy which the node fails would grant", async () => {
+    const policies = [{ binding: "pool", pool: "db", measurements: { 4: NEW } }];
+    const disks = [usedDisk(undefined, "db"), newDisk()];
+    const result = await decision({ policies, asks: { disks } });
+    expect(failed(result)).toContain("disk.pool");
+    expect(bindDisks(request({ disks }), result.appraisal)[1].binding).toEqual({ type: "node" });
   });
 });
 

@@ -31,6 +31,8 @@ describe("derivations, against the openssl command", () => {
     [`pool/v1/workers/${UUID}`, derive.poolDiskKey(secret, "workers", UUID)],
     [`key-${UUID}`, derive.constellationDiskKey(secret, UUID)],
     ["dek/v1/storage/csi/volumes/a", derive.dataKey(secret, CALLER, "volumes/a", 32)],
+    [`enrolment/v1/${IDENTITY}`, derive.enrolmentKey(secret, IDENTITY)],
+    ["key-service-ca/v1", derive.keyServiceCaScalar(secret)],
     ["measurement-salt/v1", derive.measurementSalt(secret)],
     ["cluster-signing-key/v1", derive.signingSeed(secret)],
   ])("%s", (info, key) => {
