@@ -3,7 +3,7 @@ import { readFileSync } from "node:fs";
 import { join } from "node:path";
 import { stringify } from "yaml";
 import { readTpmCa } from "../../../cli/mini/swtpm.ts";
-import { policy, trusting } from "../policies.ts";
+import { policy, trusting, ZEROS } from "../policies.ts";
 import { makeBlankDisk } from "../site.ts";
 import { startSwtpm } from "../swtpm.ts";
 import { CHECKOUT } from "./images.ts";
@@ -11,7 +11,8 @@ import { writeNodeFiles } from "./node-files.ts";
 
 /** Fits these machines, and leaves each of them waiting for approval. */
 export async function bootAgentPolicy({ caFolder }) {
-  return policy({ name: "boot-agents", tpm: trusting(await readTpmCa(caFolder)) });
+  const measurements = { 4: { expected: ZEROS } };
+  return policy({ name: "boot-agents", measurements, tpm: trusting(await readTpmCa(caFolder)) });
 }
 
 /** It is not yet on. Its kubelet starts only once the agent has the disk's key. */

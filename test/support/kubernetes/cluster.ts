@@ -73,12 +73,12 @@ export async function startCluster(grounds, { etcdUrls = undefined } = {}) {
     await installKubeletCredentials(place, controlPlane);
     const [nodeDisk, dataDisk] = [join(place.folder, "node.img"), join(place.folder, "data.img")];
     await makeFileSystem(nodeDisk, diskOf(place.folder), "2G");
-    makeBlankDisk(dataDisk, 64);
+    makeBlankDisk(dataDisk, 40);
     const disks = [
       { path: nodeDisk, serial: "node" },
       { path: dataDisk, serial: dataSerial },
     ];
-    const machine = await virtualMachine(grounds, place, { disks, memoryMiB: 2048 });
+    const machine = await virtualMachine(grounds, place, { disks, memoryMiB: 1536, processors: 2 });
     await machine.powerOn();
     await machine.until(`${name} to be ready`, () => objects.isNodeReady(name));
     return { ...machine, nodeDisk, dataDisk };

@@ -1,7 +1,10 @@
 // Builds the Dockerfile with no network, on a base made from the distribution's packages.
+import { readFileSync } from "node:fs";
 import { join } from "node:path";
 import { fileURLToPath } from "node:url";
+import { cached } from "../../../cli/mini/vm/cache.ts";
 import { unpackSystem } from "../../../cli/mini/vm/system.ts";
+import { runTool } from "../../../lib/base/tool.ts";
 import { diskOf, startSandbox } from "./sandbox.ts";
 
 export const IMAGE = "localhost/constellation-ts:test";
@@ -35,9 +38,26 @@ const IMPORT = `
     rm /run/image.tar
   done`;
 
-/** Gives a containerd folder with both images unpacked, for each node to start from a copy of. */
+const WITHOUT_KUBERNETES = `version = 2
+disabled_plugins = ["io.containerd.grpc.v1.cri", "io.containerd.internal.v1.opt"]
+`;
+
+/**
+ * Gives a containerd folder with both images unpacked, for each node to start from a copy of. It is
+ * built again whenever anything that goes into it has changed.
+ */
 export async function buildImages(defer, folder) {
   const { tree } = await unpackSystem(EXTRA_PACKAGES, { report() {} });
+  const sources = ["Dockerfile", ".dockerignore", "package-lock.json", "dist/sources.sha256"];
+  const texts = sources.map((name) => readFileSync(join(CHECKOUT, name), "utf8"));
+  const inputs = { tree, texts, MAKE_BASE, BUILD, IMPORT };
+  const entry = await cached("containers", inputs, async (draft) => {
+    await runTool("mv", [await build(defer, folder, tree), draft]);
+  });
+  return join(entry, "containerd");
+}
+
+async function build(defer, folder, tree) {
   const builder = await startSandbox({ defer, name: "builder", folder });
   const env = { TREE: tree, TMPDIR: "/run" };
   await builder.shell(MAKE_BASE + BUILD, { cwd: CHECKOUT, env });
@@ -48,7 +68,3 @@ export async function buildImages(defer, folder) {
   await builder.stop();
   return join(diskOf(folder), "var/lib/containerd");
 }
-
-const WITHOUT_KUBERNETES = `version = 2
-disabled_plugins = ["io.containerd.grpc.v1.cri", "io.containerd.internal.v1.opt"]
-`;

@@ -18,8 +18,8 @@ export function releaseIn(cluster, owner) {
   const get = (...args) => cluster.get(...args, ...inNamespace);
   const set = (values) => values.flatMap((value) => ["--set", value]);
 
-  function install(...values) {
-    const settings = set([`image.reference=${IMAGE}`, ...values]);
+  function install() {
+    const settings = set([`image.reference=${IMAGE}`]);
     return helm("install", "constellation", CHART, "--create-namespace", ...settings);
   }
 

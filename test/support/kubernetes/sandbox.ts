@@ -17,7 +17,7 @@ const JOIN_CGROUPS = `
 
 export const script = (name) => fileURLToPath(new URL(`scripts/${name}`, import.meta.url));
 
-/** The folder that holds a machine's /etc, /var and /mnt from one start to the next. */
+/** The folder that holds a machine's /etc and /var from one start to the next. */
 export const diskOf = (folder) => join(folder, "disk");
 
 /** Gives a host with only a loopback interface. With `forPods` it is fit to run a kubelet. */
@@ -33,7 +33,7 @@ export async function startSandbox({ defer, name, folder, ip = "127.0.0.1", forP
   const prefix = ["nsenter", `--target=${pid}`, ...namespaces];
   if (forPods) {
     const unconfined = await createHost({ defer, ip, folder, prefix });
-    await unconfined.run("sh", [script("confine-node.sh"), diskOf(folder)]);
+    await unconfined.run("sh", [script("confine-node.sh")]);
     prefix.push("sh", "-c", JOIN_CGROUPS, "sh");
   }
   return { ...(await createHost({ defer, ip, folder, prefix })), pid, stop };

@@ -10,7 +10,7 @@ const GUEST_EXEC = fileURLToPath(new URL("guest-exec.ts", import.meta.url));
 export async function virtualMachine(
   grounds,
   place,
-  { disks, kernelArguments = [], memoryMiB = undefined },
+  { disks, kernelArguments = [], memoryMiB = undefined, processors = 1 },
 ) {
   const { router, addTap } = grounds.network;
   const { image, toolsDisk } = await grounds.guestImage();
@@ -24,7 +24,12 @@ export async function virtualMachine(
     ports: [],
     tpmSocket: socket,
   });
-  const args = [...onTap(standard, await addTap(), mac), ...readOnlyDisk("tools", toolsDisk)];
+  const args = [
+    ...onTap(standard, await addTap(), mac),
+    ...readOnlyDisk("tools", toolsDisk),
+    "-smp",
+    String(processors),
+  ];
   let tpm;
   let qemu;
 

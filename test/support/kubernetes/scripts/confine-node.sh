@@ -1,8 +1,7 @@
 #!/bin/sh
 # Run once in a node's sandbox. Keeps its kubelet and privileged pods away from the machine's own
-# devices, cgroups and kernel settings. Usage: confine-node.sh DISK
+# devices, cgroups and kernel settings.
 set -eu
-disk=$1
 
 private_devices() {
   mkdir /run/dev
@@ -53,5 +52,5 @@ private_sysctls() {
 private_devices
 private_cgroups
 private_sysctls
-mkdir -p "$disk/mnt"
-mount --bind "$disk/mnt" /mnt
+# In memory, because the agent makes mount points immutable, and those could not be removed.
+mount -t tmpfs tmpfs /mnt

@@ -16,6 +16,13 @@ join_network() {
   ip route add default via "${NODE_IP%.*}.1"
 }
 
+# A child of process 1 keeps asking for a boot agent, which a node lacks. Emulated, that is costly.
+stop_asking_for_boot_agent() {
+  for pid in $(pidof init); do
+    if [ "$pid" != 1 ]; then kill "$pid" || true; fi
+  done
+}
+
 become_node() {
   for module in /tools/modules/*; do insmod "$module"; done
   mount -t cgroup2 cgroup2 /sys/fs/cgroup
@@ -26,7 +33,9 @@ become_node() {
   ln -sfn /run /disk/var/run
   umount /var/lib /mnt
   for folder in /var /mnt /etc/kubernetes; do mount --bind "/disk$folder" $folder; done
-  PATH=/tools/bin:$PATH exec dash /tools/node.sh
+  stop_asking_for_boot_agent
+  # The emulated processor should go to the pods, and not to collecting garbage.
+  GOGC=400 PATH=/tools/bin:$PATH exec nice -n 5 dash /tools/node.sh
 }
 
 join_network

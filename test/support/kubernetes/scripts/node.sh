@@ -13,7 +13,8 @@ run_kubelet() {
   if [ -e /var/lib/kubelet/kubeadm-flags.env ]; then . /var/lib/kubelet/kubeadm-flags.env; fi
   # shellcheck disable=SC2086 # one argument for each flag
   kubelet --config=/var/lib/kubelet/config.yaml --kubeconfig=/etc/kubernetes/kubelet.conf \
-    --bootstrap-kubeconfig=/etc/kubernetes/bootstrap-kubelet.conf $KUBELET_KUBEADM_ARGS
+    --bootstrap-kubeconfig=/etc/kubernetes/bootstrap-kubelet.conf \
+    --housekeeping-interval=50s $KUBELET_KUBEADM_ARGS
 }
 
 # A sandbox has no device-mapper, so its boot agent only proves that the key opens the disk.
