@@ -124,7 +124,7 @@ function addRecover(program: Command): void {
     .option("--dry-run", "attest the nodes and send nothing")
     .option("--wait", "keep trying while nodes boot")
     .option("--timeout <seconds>", "when --wait gives up", "900")
-    .option("--expect <count>", "how many nodes must answer behind a load balancer")
+    .option("--expect <count>", "how many nodes must answer")
     .option("--concurrency <count>", "how many nodes to work on at once", "32")
     .option("--rebind-from <identity>", "move the disks in --disk-uuid from this identity")
     .action(run(async () => (await import("./commands/recover.ts")).recover));
@@ -145,6 +145,7 @@ function addNode(program: Command): void {
     .argument(...which)
     .option("--name <name>", "the node's name (default: the one it asked for)")
     .option("--role <role>", "worker or control-plane; the second is never given unasked")
+    .option("--existing-node", "confirm that the machine is the Kubernetes Node that has this name")
     .action(run(async () => (await load()).approve));
 }
 

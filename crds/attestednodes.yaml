@@ -235,12 +235,15 @@ spec:
                       type: object
                       required:
                         - pcrs
+                        - marked
                         - endorsementCertificates
                       properties:
                         pcrs:
                           type: object
                           additionalProperties:
                             type: string
+                        marked:
+                          type: boolean
                         endorsementCertificates:
                           type: array
                           items:

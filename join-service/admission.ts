@@ -11,13 +11,14 @@ export interface Question extends Application {
   call: "join" | "rejoin" | "attest" | "enrol";
   /** Whether this cluster's mark in PCR 15 counts as none. Never for a disk key. */
   mayBeMarked?: boolean;
-  /** What the call says of the node's disks. */
+  /** What the call says of the node's disks. A stranger's word is not kept. */
   news?: Pick<Partial<NodeStatus>, "disks" | "stateDisks">;
 }
 
 /** These fault the machine or its boot. Other refusals fault only what one request asked for. */
 const ABOUT_THE_NODE: Code[] = ["NO_POLICY", "POLICY_MISMATCH", "MEASUREMENT_MISMATCH"];
-const STORE_IS_DOWN: Code[] = ["FILE_UNWRITABLE", "KUBERNETES_UNAVAILABLE"];
+/** A node that has a disk gets its key even then. The key is for its own identity alone. */
+const CANNOT_RECORD: Code[] = ["FILE_UNWRITABLE", "KUBERNETES_UNAVAILABLE", "NODE_EXISTS"];
 
 export async function answer(context: Context, question: Question) {
   const { store, statuses, cluster, validitySeconds } = context;
@@ -26,9 +27,17 @@ export async function answer(context: Context, question: Question) {
   store.requireFresh();
   const judged = question.mayBeMarked ? withoutOwnMark(claims, cluster.id) : claims;
   const decision = decide({ claims: judged, request }, store, now);
-  const occasion = { claims, previous: statuses.latest(claims.identity), now, validitySeconds };
-  const status = { ...statusOf(decision, occasion), ...question.news };
-  const record = store.node(claims.identity);
+  const stored = store.node(claims.identity);
+  const record = stored && statuses.current(stored);
+  const occasion = {
+    claims,
+    previous: record?.status,
+    clusterId: cluster.id,
+    now,
+    validitySeconds,
+  };
+  const isOurs = record?.approved || decision.verdict === "granted";
+  const status = { ...statusOf(decision, occasion), ...(isOurs ? question.news : {}) };
 
   if (decision.verdict === "granted" && !record?.approved) {
     await recordAdmission(context, question, decision.grant, status);
@@ -36,7 +45,7 @@ export async function answer(context: Context, question: Question) {
     await recordStranger(context, question, decision, status);
   } else if (phaseOf(record, now) !== "Attested" || saysHowItStands(question, decision)) {
     const gotKeys = decision.verdict === "granted" && question.call !== "attest";
-    if (gotKeys || isWorthWriting(status, occasion)) statuses.save(claims.identity, status);
+    if (gotKeys || isWorthWriting(status, occasion)) statuses.save(record, status);
   }
   return { decision, status };
 }
@@ -57,9 +66,8 @@ async function recordAdmission(
     const record = await context.store.admit({ identity, name, role, status });
     if (record.name !== name || record.role !== role) throw recordChanged();
   } catch (error) {
-    // A node that has a disk gets its key even when nothing can be written.
     const problem = asFailure(error);
-    if (call !== "rejoin" || !STORE_IS_DOWN.includes(problem.code)) throw error;
+    if (call !== "rejoin" || !CANNOT_RECORD.includes(problem.code)) throw error;
     context.log.warn({ identity, problem }, "A node's admission is not saved");
   }
 }

@@ -16,8 +16,11 @@ export interface Store extends Fleet {
    * Of two identities that race for one name, exactly one wins.
    */
   approve(entry: NodeEntry): Promise<void>;
-  /** As `approve`, but leaves an identity that is already approved as it is. */
-  admit(entry: NodeEntry): Promise<NodeRecord>;
+  /**
+   * As `approve`, but leaves an identity that is already approved as it is. It throws
+   * NODE_EXISTS for the name of a Kubernetes Node, unless the machine has shown that it is that Node.
+   */
+  admit(entry: NodeEntry, proof?: { isThatNode: true }): Promise<NodeRecord>;
   /** Records an unknown identity, or throws STORE_FULL. A known one is left as it is. */
   addUnapproved(entry: NodeEntry): Promise<void>;
   /** Does nothing for an unknown identity. */

@@ -1,3 +1,4 @@
+import type { Snapshot } from "../../lib/admission/snapshot.ts";
 import { Failure } from "../../lib/base/failure.ts";
 import { type Cluster, clusterOf, requireSameCluster } from "../../lib/keys/cluster.ts";
 import { keyServiceCaCertificate } from "../../lib/keys/key-service-ca.ts";
@@ -12,6 +13,7 @@ import {
   readStoredSecret,
   requireNodesOf,
 } from "../../lib/kubernetes/installation.ts";
+import { handOver } from "./handover.ts";
 import type { Target } from "./target.ts";
 
 const LABELS = { "app.kubernetes.io/part-of": "constellation-ts" };
@@ -38,7 +40,7 @@ export async function surveyKubernetes(target: Target) {
   }
 
   /** Adds what is missing, and never replaces a master secret. Gives what it made. */
-  async function install(cluster: Cluster): Promise<string[]> {
+  async function install(cluster: Cluster, snapshot: Snapshot | undefined): Promise<string[]> {
     const info = infoOf(cluster);
     if (configMap) {
       requireSameCluster(
@@ -56,7 +58,9 @@ export async function surveyKubernetes(target: Target) {
     if (!(await api.get(NAMESPACES, namespace)))
       await api.create(NAMESPACES, { metadata: { name: namespace } });
     const { key: mastersecret, salt } = cluster.secret.exportFields();
-    const made: string[] = [];
+    // An old snapshot must not bring back what was deleted from a cluster that has been running.
+    const isFresh = !configMap && !nodes.some(({ status }) => status.attestation);
+    const made = snapshot && isFresh ? await handOver(api, snapshot) : [];
     if (!secret) {
       const metadata = { name: MASTER_SECRET_NAME, labels: LABELS };
       await api.create(secretsIn(namespace), {

@@ -84,7 +84,7 @@ async function surveyIfAsked(workspace: Workspace, flags: Flags): Promise<Instal
 
 async function install(installer: Installer, workspace: Workspace, cluster: Cluster) {
   const { server, context, namespace } = installer;
-  const created = await installer.install(cluster);
+  const created = await installer.install(cluster, await workspace.snapshot(cluster));
   await rememberTarget(workspace, context, namespace);
   return { server, context, namespace, created };
 }

@@ -1,4 +1,4 @@
-import { type NodeRecord, phaseOf } from "../../lib/admission/node-record.ts";
+import { type NodeRecord, nodeExists, phaseOf } from "../../lib/admission/node-record.ts";
 import { Failure } from "../../lib/base/failure.ts";
 import * as names from "../../lib/base/names.ts";
 import { parseFlag } from "../../lib/base/parse.ts";
@@ -10,6 +10,7 @@ import { fields, table } from "../output.ts";
 interface ApproveFlags extends ClusterFlags {
   name?: string;
   role?: string;
+  existingNode?: boolean;
 }
 
 export async function list(invocation: Invocation, flags: ClusterFlags): Promise<ExitStatus> {
@@ -66,13 +67,17 @@ export async function approve(
   const name = parseFlag(names.dnsName.optional(), flags.name, "--name");
   const role = parseFlag(names.role.optional(), flags.role, "--role");
   const cluster = await openCluster(invocation, flags);
-  const { nodes } = await cluster.look();
+  const { nodes, kubernetesNodes } = await cluster.look();
   const node = findNode(nodes, wanted) ?? unseenNode(wanted, name) ?? requireNode(nodes, wanted);
   if (!node.approved && node.role === "control-plane" && !role) {
     const message = `${node.name} asks for the role control-plane, which is never given unasked`;
     throw new Failure("ROLE_REFUSED", message, "If it is one, add --role control-plane.");
   }
   const entry = { identity: node.identity, name: name ?? node.name, role: role ?? node.role };
+  const hasThatName = node.approved && node.name === entry.name;
+  if (kubernetesNodes.includes(entry.name) && !hasThatName && !flags.existingNode) {
+    throw nodeExists(entry.name, entry.identity);
+  }
   await cluster.approve(entry);
   await cluster.look();
   const line = `Approved ${entry.identity} as ${entry.name}, with the role ${entry.role}.`;

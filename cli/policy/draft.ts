@@ -75,10 +75,15 @@ function enforcedBy(set: PolicySpec["measurementSets"][number] | undefined): num
 
 /** The DaemonSet asks for keys while a node runs. A boot agent need not, so it gets the stricter. */
 function keyReleaseFor(nodes: NodeRecord[]): PolicySpec["keyRelease"] {
-  const hasOnlyDaemonSet = ({ status }: NodeRecord) =>
-    status?.stateDisks !== undefined &&
-    status.disks.every((uuid) => status.stateDisks?.some((disk) => disk.uuid === uuid));
   return nodes.every(hasOnlyDaemonSet) ? "always" : "oncePerBoot";
+}
+
+/** A boot agent shows in a disk that is no StateDisk, or in a mark that no StateDisk explains. */
+function hasOnlyDaemonSet({ status }: NodeRecord): boolean {
+  if (!status?.stateDisks) return false;
+  const uuids = status.stateDisks.flatMap(({ uuid }) => uuid ?? []);
+  if (status.presented?.marked && uuids.length === 0) return false;
+  return status.disks.every((uuid) => uuids.includes(uuid));
 }
 
 const KEY_RELEASE_MEANINGS = {

@@ -7,7 +7,6 @@ import type { Endpoint } from "../../lib/net/endpoint.ts";
 import { RecoveryService } from "../../lib/protocol/generated/constellation/v1/recovery_pb.ts";
 import { fromProblem } from "../../lib/protocol/problem.ts";
 import { decodeRequest, encodeTicket } from "../../lib/protocol/ticket-codec.ts";
-import { withoutAbandonedSockets } from "./abandoned-sockets.ts";
 
 const OPEN_TIMEOUT_MS = 10 * 60_000;
 const FORMAT_TIMEOUT_MS = 24 * 3600_000;
@@ -20,15 +19,14 @@ export async function meetNode(
   cluster: Cluster,
   options: Pick<ClientOptions<Claims>, "signal" | "onHandshake"> = {},
 ) {
-  const connect = () =>
-    connectAttested(endpoint, {
-      ...options,
-      purpose: "recovery",
-      prover: proveClusterKey(cluster.signingKey),
-      verifier: requireEvidence,
-    });
+  const connecting = connectAttested(endpoint, {
+    ...options,
+    purpose: "recovery",
+    prover: proveClusterKey(cluster.signingKey),
+    verifier: requireEvidence,
+  });
   using untilDescribed = new DisposableStack();
-  const connection = untilDescribed.use(await withoutAbandonedSockets(connect));
+  const connection = untilDescribed.use(await connecting);
   const description = await connection.call(RecoveryService.method.describe, {});
   const request = decodeRequest(description.request);
   const owned = untilDescribed.move();

@@ -3,6 +3,7 @@ import {
   type NodeRecord,
   type NodeStatus,
   nameTaken,
+  nodeExists,
   requireRoomFor,
 } from "../../lib/admission/node-record.ts";
 import { compilePolicy, type Policy } from "../../lib/admission/policy.ts";
@@ -11,6 +12,7 @@ import { Mutex } from "../../lib/base/mutex.ts";
 import type { Cluster } from "../../lib/keys/cluster.ts";
 import { WatchCache, type Watching } from "../../lib/kubernetes/api/cache.ts";
 import { undefinedOn } from "../../lib/kubernetes/api/client.ts";
+import { NODES } from "../../lib/kubernetes/builtin.ts";
 import {
   type AttestationPolicy,
   documentOf,
@@ -97,10 +99,13 @@ export class KubernetesStore implements Store {
     await this.#writeApproved(entry);
   }
 
-  async admit(entry: NodeEntry): Promise<NodeRecord> {
+  async admit(entry: NodeEntry, proof?: { isThatNode: true }): Promise<NodeRecord> {
     // A node that keeps asking for a name which is taken should cost the API server nothing.
     const owner = this.ownerOf(entry.name) ?? entry.identity;
     if (owner !== entry.identity) throw nameTaken(entry.name, owner);
+    if (!proof && (await this.#watching.api.get(NODES, entry.name))) {
+      throw nodeExists(entry.name, entry.identity);
+    }
     return this.#writeApproved({ ...entry, onlyIfNew: true });
   }
 

@@ -15,13 +15,14 @@ const approvalSchema = z.object({
 });
 
 /** What the holder of the cluster key may call. */
-export function adminRoutes({ cluster, store, audit }: Context, remote: string): Route[] {
+export function adminRoutes({ cluster, store, statuses, audit }: Context, remote: string): Route[] {
   const who = { remote, identity: "owner" };
 
   async function getSnapshot() {
     store.requireFresh();
     const policies = store.policies().map(({ document }) => document);
-    const snapshot = takeSnapshot(cluster.id, { policies, nodes: store.nodes() });
+    const nodes = store.nodes().map((record) => statuses.current(record));
+    const snapshot = takeSnapshot(cluster.id, { policies, nodes });
     audit({ who, what: "snapshot", verdict: "granted", why: "holds the cluster key" });
     return { snapshotJson: JSON.stringify(snapshot) };
   }

@@ -47,7 +47,7 @@ async function approveByPod(context: Context, { claims, remote }: Peer, token: s
     const next = "Approve the new identity with `constellation node approve`, if it is yours.";
     throw new Failure("NODE_REVOKED", `an identity of the Node ${name} is revoked`, next);
   }
-  await store.admit({ identity, name, role: "worker" });
+  await store.admit({ identity, name, role: "worker" }, { isThatNode: true });
   const why = `the first identity to show a pod token of the Node ${name}`;
   audit({ who: { remote, identity, name }, what: "approve", verdict: "granted", why });
 }

@@ -41,6 +41,7 @@ export const nodeStatusSchema = z.object({
   presented: z
     .object({
       pcrs: z.record(z.string(), z.string()),
+      marked: z.boolean(),
       endorsementCertificates: z.array(z.string()),
     })
     .optional()
@@ -85,9 +86,10 @@ export function phaseOf({ name, approved, revoked, status }: NodeRecord, now: Da
 export const MAX_UNAPPROVED = { pending: 1000, refused: 100 };
 
 export function requireRoomFor(entry: NodeEntry, records: readonly NodeRecord[]): void {
-  const kindOf = ({ status }: NodeEntry) => (status?.verdict === "refused" ? "refused" : "pending");
-  const kind = kindOf(entry);
-  const alike = records.filter((it) => !it.approved && !it.revoked && kindOf(it) === kind);
+  const kind = entry.status?.verdict === "refused" ? "refused" : "pending";
+  const other = kind === "refused" ? "pending" : "refused";
+  // A record whose status was never written counts towards both.
+  const alike = records.filter((it) => !it.approved && !it.revoked && it.status?.verdict !== other);
   if (alike.length < MAX_UNAPPROVED[kind]) return;
   const message = `${MAX_UNAPPROVED[kind]} unapproved nodes are already ${kind}`;
   throw new Failure("STORE_FULL", message, "Approve them, or delete their records.");
@@ -101,4 +103,10 @@ export function nameTaken(name: string, owner: string): Failure {
 export function revokedIdentity(identity: string): Failure {
   const next = "Lift the revocation in its record first.";
   return new Failure("NODE_REVOKED", `identity ${identity} is revoked`, next);
+}
+
+/** Its kubelet certificate would be that Node's, with the Secrets of every pod on it. */
+export function nodeExists(name: string, identity: string): Failure {
+  const next = `If it is that machine, run: constellation node approve ${identity} --name ${name} --existing-node`;
+  return new Failure("NODE_EXISTS", `Kubernetes already has a Node named ${name}`, next);
 }

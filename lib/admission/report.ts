@@ -1,6 +1,6 @@
 import { isDeepStrictEqual } from "node:util";
 import type { Claims } from "../attestation/evidence.ts";
-import { MARK_PCR, UNMARKED } from "../attestation/mark.ts";
+import { MARK_PCR, markedValue, UNMARKED } from "../attestation/mark.ts";
 import type { Decision } from "./decide.ts";
 import type { NodeStatus } from "./node-record.ts";
 
@@ -12,6 +12,7 @@ const MAX_CERTIFICATE_BYTES = 8192;
 export interface Occasion {
   claims: Claims;
   previous: NodeStatus | undefined;
+  clusterId: Buffer;
   now: Date;
   validitySeconds: number;
 }
@@ -31,7 +32,7 @@ export function statusOf(decision: Decision, occasion: Occasion): NodeStatus {
     disks: previous?.disks ?? [],
     stateDisks: previous?.stateDisks,
     oncePerBootPolicy: previous?.oncePerBootPolicy,
-    presented: presentedBy(claims),
+    presented: presentedBy(occasion),
   };
   if (decision.verdict !== "granted") {
     const { code, message: reason } = decision.refusal;
@@ -64,12 +65,14 @@ function substanceOf(status: NodeStatus): unknown {
 }
 
 /** PCR 10 is IMA's, which changes with every file that is run. */
-function presentedBy({ pcrs, endorsementCertificates }: Claims): NodeStatus["presented"] {
+function presentedBy({ claims, clusterId }: Occasion): NodeStatus["presented"] {
+  const { pcrs, endorsementCertificates } = claims;
   const ofTheBoot = [...pcrs].filter(([index]) => index < MARK_PCR && index !== 10);
   const certificates = endorsementCertificates.slice(0, 4);
   const fit = Buffer.concat(certificates).length <= MAX_CERTIFICATE_BYTES;
   return {
     pcrs: Object.fromEntries(ofTheBoot),
+    marked: pcrs.get(MARK_PCR) === markedValue(clusterId),
     endorsementCertificates: fit ? certificates.map((bytes) => bytes.toString("base64")) : [],
   };
 }

@@ -8,6 +8,7 @@ import { type Endpoint, formatEndpoint } from "../net/endpoint.ts";
 import { resolveHost } from "../net/resolve.ts";
 import { protocolViolation } from "../protocol/problem.ts";
 import { callUnary } from "../protocol/rpc.ts";
+import { withoutAbandonedSockets } from "./abandoned-sockets.ts";
 import { exchangeProofs, type Party } from "./exchange.ts";
 import { SingleUseCredentials } from "./single-use-credentials.ts";
 import { protocolName, TLS_OPTIONS } from "./tls.ts";
@@ -70,11 +71,13 @@ export async function connectAttested<Peer>(
   options: ClientOptions<Peer>,
 ): Promise<Connection<Peer>> {
   const [first, ...others] = await resolveHost(host, CONNECT_TIMEOUT_MS);
-  let attempt = connectTo({ host: first, port }, options);
+  const connect = (ip: string) =>
+    withoutAbandonedSockets(() => connectTo({ host: ip, port }, options));
+  let attempt = connect(first);
   for (const ip of others) {
     attempt = attempt.catch((error: unknown) => {
       if (!isNetworkFailure(error)) throw error;
-      return connectTo({ host: ip, port }, options);
+      return connect(ip);
     });
   }
   return attempt;

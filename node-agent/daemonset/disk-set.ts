@@ -25,12 +25,14 @@ export class DiskSet {
     for (const disk of this.#managed.values()) disk.trySoon();
   }
 
-  /** `selected` is oldest first, so a new StateDisk can never displace one that is in use. */
+  /** Of two that overlap, one in use stays. Otherwise neither is mounted: either may be the wrong one. */
   async follow(selected: StateDiskResource[]): Promise<void> {
     const wanted = new Map<string, StateDiskResource>();
     const refused: DiskReport[] = [];
     for (const resource of selected.slice(0, MAX_DISKS)) {
-      const message = objectionTo(resource, [...wanted.values()], this.#mountRoots);
+      const isInUse = this.#managed.has(versionOf(resource));
+      const rivals = isInUse ? [] : selected.filter((other) => other !== resource);
+      const message = objectionTo(resource, rivals, this.#mountRoots);
       const { name } = resource.metadata;
       if (message) refused.push({ name, ready: false, reason: "MOUNT_POINT_REFUSED", message });
       else wanted.set(versionOf(resource), resource);
@@ -53,13 +55,13 @@ function versionOf({ metadata, spec }: StateDiskResource): string {
   return JSON.stringify([metadata.uid, { ...spec, nodeSelector: undefined }]);
 }
 
-function objectionTo({ spec }: StateDiskResource, earlier: StateDiskResource[], roots: string[]) {
+function objectionTo({ spec }: StateDiskResource, rivals: StateDiskResource[], roots: string[]) {
   const path = spec.mountPoint;
   if (!roots.some((root) => isInside(path, root))) {
     return `${path} is not below ${roots.join(" or ")}. Choose another, or change agent.mountRoots.`;
   }
   const overlaps = (other: string) =>
     other === path || isInside(path, other) || isInside(other, path);
-  const rival = earlier.find((other) => overlaps(other.spec.mountPoint));
+  const rival = rivals.find((other) => overlaps(other.spec.mountPoint));
   return rival && `${path} overlaps the mount point of ${rival.metadata.name}. Choose another.`;
 }

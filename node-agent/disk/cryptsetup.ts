@@ -1,7 +1,8 @@
 // Every call names a header file in memory, so cryptsetup never reads the header on the device.
 // Keys go through its standard input.
+import pLimit from "p-limit";
 import { Failure } from "../../lib/base/failure.ts";
-import { runTool } from "../../lib/base/tool.ts";
+import { runTool, type ToolOptions } from "../../lib/base/tool.ts";
 import { CIPHER, DATA_OFFSET, SECTOR_BYTES } from "../../lib/disk/profile.ts";
 import { KEY_BYTES } from "../../lib/keys/master-secret.ts";
 import type { DiskConfig } from "../config.ts";
@@ -39,7 +40,7 @@ export async function luksFormat(target: Target, uuid: string, key: Buffer, disk
   ];
   const keyslot = ["--hash=sha256", ...PBKDF_OPTIONS[disk.pbkdf], ...KEY_FROM_STDIN];
   const where = [`--header=${target.headerFile}`, target.device];
-  await runTool("cryptsetup", ["luksFormat", "-q", ...layout, ...keyslot, ...where], {
+  await cryptsetup(["luksFormat", "-q", ...layout, ...keyslot, ...where], {
     input: key,
   });
 }
@@ -47,7 +48,7 @@ export async function luksFormat(target: Target, uuid: string, key: Buffer, disk
 /** The keyslot that `key` opens, if any. */
 export async function keyslotOf(headerFile: string, key: Buffer): Promise<number | undefined> {
   const args = ["open", "--test-passphrase", "--verbose", ...KEY_FROM_STDIN, headerFile];
-  const { status, stdout } = await runTool("cryptsetup", args, {
+  const { status, stdout } = await cryptsetup(args, {
     input: key,
     allow: [WRONG_KEY_STATUS],
   });
@@ -63,14 +64,14 @@ export async function addKeyslot(headerFile: string, keys: [Buffer, Buffer], dis
   // cryptsetup reads the existing key and then the new one, each by its size.
   const bothKeys = [...KEY_FROM_STDIN, `--new-keyfile-size=${KEY_BYTES}`, headerFile, "-"];
   const input = Buffer.concat(keys);
-  await runTool("cryptsetup", ["luksAddKey", "-q", ...keyslot, ...bothKeys], { input });
+  await cryptsetup(["luksAddKey", "-q", ...keyslot, ...bothKeys], { input });
 }
 
 export async function openMapping(target: Target, name: string, key: Buffer, options: string[]) {
   const { device, headerFile } = target;
   const fast = ["--perf-no_read_workqueue", "--perf-no_write_workqueue"];
   const args = ["open", `--header=${headerFile}`, ...KEY_FROM_STDIN, ...fast, ...options];
-  const { status } = await runTool("cryptsetup", [...args, device, name], {
+  const { status } = await cryptsetup([...args, device, name], {
     input: key,
     allow: [WRONG_KEY_STATUS],
   });
@@ -78,15 +79,22 @@ export async function openMapping(target: Target, name: string, key: Buffer, opt
 }
 
 export async function closeMapping(name: string): Promise<void> {
-  await runTool("cryptsetup", ["close", name]);
+  await cryptsetup(["close", name]);
 }
 
 export async function resizeMapping(name: string, headerFile: string): Promise<void> {
-  await runTool("cryptsetup", ["resize", `--header=${headerFile}`, name]);
+  await cryptsetup(["resize", `--header=${headerFile}`, name]);
 }
 
 export function keyslotDamaged(device: string): Failure {
   const message = `the key is the right one for ${device}, but no keyslot opens with it`;
   const next = "The keyslot is damaged or was removed. Restore the header from a backup.";
   return new Failure("DISK_HEADER_DAMAGED", message, next);
+}
+
+/** Argon2id takes 64 MiB each time, and a node may open 16 disks at once. */
+const fewAtATime = pLimit(2);
+
+function cryptsetup(args: string[], options?: ToolOptions) {
+  return fewAtATime(() => runTool("cryptsetup", args, options));
 }

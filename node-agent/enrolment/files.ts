@@ -12,6 +12,13 @@ const JOIN_CONFIGURATION = "kubeadm-join.yaml";
 /** The kubelet's own, which kubeadm makes. */
 const KUBELET_KUBECONFIG = "kubelet.conf";
 
+/** A join that was cut short leaves these, and every later try would stop at them. */
+const LEFT_BY_A_FAILED_JOIN = [
+  "FileAvailable--etc-kubernetes-pki-ca.crt",
+  "FileAvailable--etc-kubernetes-bootstrap-kubelet.conf",
+  "Port-10250",
+];
+
 export interface Credentials {
   nodeName: string;
   apiServer: string;
@@ -76,7 +83,7 @@ function joinConfigurationOf(folder: string, { nodeName, pki }: Credentials) {
     apiVersion: "kubeadm.k8s.io/v1beta4",
     kind: "JoinConfiguration",
     discovery: { file: { kubeConfigPath: join(folder, KUBECONFIG) } },
-    nodeRegistration: { name: nodeName },
+    nodeRegistration: { name: nodeName, ignorePreflightErrors: LEFT_BY_A_FAILED_JOIN },
     controlPlane: pki.length > 0 ? {} : undefined,
   };
 }

@@ -33,11 +33,11 @@ export function attestedNodeController(world: World): Controller {
   };
 }
 
-/** Only a record that a machine made by asking, and never one that has had keys or is revoked. */
-function whenToForget({ settings }: World, { spec, status }: AttestedNode): Date | undefined {
-  const { attestation } = status;
-  if (spec.approved || spec.revoked || !attestation || attestation.lastGranted) return undefined;
-  return new Date(Date.parse(attestation.at) + settings.forgetUnapprovedAfterSeconds * 1000);
+/** Never a record that is approved or revoked, or whose node has had keys. */
+function whenToForget({ settings }: World, { metadata, spec, status }: AttestedNode) {
+  if (spec.approved || spec.revoked || status.attestation?.lastGranted) return undefined;
+  const lastSeen = Date.parse(status.attestation?.at ?? metadata.creationTimestamp);
+  return new Date(lastSeen + settings.forgetUnapprovedAfterSeconds * 1000);
 }
 
 function approval({ names }: World, { spec }: AttestedNode): Finding {

@@ -106,14 +106,16 @@ describe("the DaemonSet", () => {
     expect(digest()).toBe(before);
   });
 
-  test("refuses a mount point outside its roots, or inside an older one's", async () => {
-    const { root, disks, resource } = await start();
-    const inside = resource("b", "b", { mountPoint: join(root, "a/b") });
-    await disks.follow([resource("a"), inside, resource("c", "b", { mountPoint: "/etc/cron.d" })]);
-    expect(disks.reports().slice(1)).toMatchObject([
-      { reason: "MOUNT_POINT_REFUSED", message: expect.stringContaining("overlaps") },
-      { reason: "MOUNT_POINT_REFUSED", message: expect.stringContaining("agent.mountRoots") },
-    ]);
+  test("refuses a mount point outside its roots, or one that overlaps another's", async () => {
+    const { root, disks, resource, reasons } = await start();
+    const [outer, inner] = [resource("a"), resource("b", "b", { mountPoint: join(root, "a/b") })];
+    await disks.follow([outer, inner, resource("c", "b", { mountPoint: "/etc/cron.d" })]);
+    expect(reasons()).toEqual(Array(3).fill("MOUNT_POINT_REFUSED"));
+    expect(disks.reports()[2].message).toContain("agent.mountRoots");
+
+    await disks.follow([inner]);
+    await disks.follow([outer, inner]);
+    await expect.poll(reasons, SOON).toEqual(["MOUNT_POINT_REFUSED", "NOT_MAPPED"]);
   });
 
   test("says what to set when the policy gives keys once a boot, and stays attested", async () => {

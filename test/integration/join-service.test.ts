@@ -82,7 +82,7 @@ describe("a ticket", () => {
 
 test("a marked node cannot shed a strict policy by extending a PCR that only it pins", async () => {
   const { site, service, policy, node } = await start({ measurements: { 4: ZEROS, 9: ZEROS } });
-  service.writePolicy(policy({ name: "lax", keyRelease: "always" }));
+  service.writePolicy(policy({ name: "lax", keyRelease: "always", measurements: { 4: ZEROS } }));
   await service.daemon.waitForLog(({ policies }) => policies?.length === 2);
   const worker = node();
   await worker.ask();

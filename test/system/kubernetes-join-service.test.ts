@@ -98,6 +98,34 @@ describe("admission", () => {
     expect(await owner.verdict({ name: "contested" })).toBe("granted");
   });
 
+  test("gives the name of an existing Node only when the owner says that it is that machine", async () => {
+    await release.apply({ apiVersion: "v1", kind: "Node", metadata: { name: "no-tpm" } });
+    const machine = release.machine(first, booted(AUTOMATIC));
+    expect(await machine.verdict({ name: "no-tpm" })).toBe("NODE_EXISTS");
+    const approve = ["node", "approve", machine.identity, "--name", "no-tpm"];
+    expect((await release.run(...approve)).stderr).toContain("NODE_EXISTS");
+    await release.run(...approve, "--existing-node");
+    await expect.poll(() => machine.verdict({ name: "no-tpm" }), SOON).toBe("granted");
+  });
+
+  test("saves any text that a node reports, and not every one of a flood", async () => {
+    const machine = release.machine(first, booted(AUTOMATIC));
+    const report = (message) => machine.attest("chatty", "", [{ name: "a", reason: "A", message }]);
+    const writes = async () => {
+      const { stdout } = await release.kubectl(["get", "--raw=/metrics"]);
+      const counter = /^apiserver_request_total\{code="200".*"attestednodes".*"status".* (\d+)$/m;
+      return Number(counter.exec(stdout)[1]);
+    };
+    await report("first");
+    const [before, startedAt] = [await writes(), performance.now()];
+    for (let count = 0; count < 40; count++) await report(`${count}`);
+    const awkward = "\u007f\u0085\uffff\u2028 😀 {{.a}}";
+    await report(awkward);
+    const saved = async () => (await machine.record()).status.attestation.stateDisks[0].message;
+    await expect.poll(saved, SOON).toBe(awkward);
+    expect((await writes()) - before).toBeLessThan(4 + (performance.now() - startedAt) / 2000);
+  });
+
   test("goes on beside a policy whose certificate cannot be read", async () => {
     await release.apply(clusterPolicy({ name: "bad", tpm: { roots: ["not PEM"] } }));
     await first.daemon.waitForLog("A policy is refused");

@@ -75,6 +75,12 @@ describe("learning a policy", () => {
     );
   });
 
+  test("takes a mark that no StateDisk explains for a boot agent's", () => {
+    const unlockedByOwner = node("a", { 4: value("aa") }, { stateDisks: [] });
+    unlockedByOwner.status.presented.marked = true;
+    expect(draft([unlockedByOwner]).document.spec.keyRelease).toBe("oncePerBoot");
+  });
+
   test.each([
     ["has measured nothing", node("a", { 0: value("aa") }), "has measured nothing"],
     ["has left a register out", node("a", { 4: value("aa"), 9: undefined }), "not quoted them all"],

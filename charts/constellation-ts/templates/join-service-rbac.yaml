@@ -18,6 +18,10 @@ rules:
   - apiGroups: [authentication.k8s.io]
     resources: [tokenreviews]
     verbs: [create]
+  # To see whether a name is in use, and whether a control-plane node has finished joining.
+  - apiGroups: [""]
+    resources: [nodes]
+    verbs: [get]
   {{- if .Values.kubernetesJoin.enabled }}
   - apiGroups: [certificates.k8s.io]
     resources: [certificatesigningrequests]
@@ -33,10 +37,6 @@ rules:
   - apiGroups: [""]
     resources: [configmaps]
     resourceNames: [cluster-info]
-    verbs: [get]
-  # To see that a control-plane node has finished joining.
-  - apiGroups: [""]
-    resources: [nodes]
     verbs: [get]
   {{- end }}
 ---

@@ -11,10 +11,12 @@ const MAX_RETRY_MS = 10_000;
 /** The server ends each watch after about this long, so a dead connection cannot go unnoticed. */
 const WATCH_SECONDS = { least: 60, most: 120, grace: 15 };
 
+const versioned = z.looseObject({ metadata: z.looseObject({ resourceVersion: z.string() }) });
+
 const eventSchema = z.discriminatedUnion("type", [
   z.object({
     type: z.enum(["ADDED", "MODIFIED", "DELETED", "BOOKMARK"]),
-    object: z.looseObject({ metadata: z.looseObject({ resourceVersion: z.string() }) }),
+    object: versioned,
   }),
   z.object({ type: z.literal("ERROR"), object: z.object({ code: z.int(), message: z.string() }) }),
 ]);
@@ -86,8 +88,8 @@ export class WatchCache<Item extends KubernetesObject> {
         failures = 0;
       } catch (error) {
         if (stop.aborted) return;
-        // Expired, or from before etcd was restored. Only a lost connection keeps our place.
-        if (error instanceof ApiFailure) this.#version = undefined;
+        // Our place may have expired, or etcd may have been restored meanwhile.
+        this.#version = undefined;
         const level = failures++ % 30 === 0 && !hasStatus(error, 410) ? "warn" : "debug";
         const problem = api.transport.asUnavailable(error);
         log[level]({ kind: this.resource.kind, problem }, "A watch failed; the cache stays in use");
@@ -125,13 +127,17 @@ export class WatchCache<Item extends KubernetesObject> {
     } finally {
       response.destroy();
     }
-    // An API server that has lost etcd keeps serving watches from memory. A read shows that.
-    await api.transport.json({ path: pathOf(this.resource), query: this.#probe(), signal: stop });
-    this.#heardAt = performance.now();
+    await this.#confirm();
   }
 
-  #probe() {
-    return { limit: "1", fieldSelector: this.#fieldSelector };
+  /** An API server serves watches from memory without etcd, and from a version that etcd has lost. */
+  async #confirm(): Promise<void> {
+    const { api, stop } = this.#watching;
+    const query = { limit: "1", fieldSelector: this.#fieldSelector };
+    const page = await api.transport.json({ path: pathOf(this.resource), query, signal: stop });
+    const { metadata } = parseAs({ ...this.resource, schema: versioned }, page);
+    if (isLater(this.#version ?? "", metadata.resourceVersion)) this.#version = undefined;
+    else this.#heardAt = performance.now();
   }
 
   #apply(json: unknown): void {

@@ -92,7 +92,7 @@ export class Transport {
     const deadline = AbortSignal.timeout(timeoutMs ?? REQUEST_TIMEOUT_MS);
     const signal = call.signal ? AbortSignal.any([call.signal, deadline]) : deadline;
     const credentials = await this.#currentCredentials();
-    const payload = body === undefined ? "" : JSON.stringify(body);
+    const payload = body === undefined ? "" : toJson(body);
     const headers = {
       ...credentials.headers,
       accept: "application/json",
@@ -141,6 +141,13 @@ function loadConfig({ kubeconfig, context }: Access): KubeConfig {
   if (config.getCurrentCluster() && !isMadeUp) return config;
   const what = context ? `no context named ${context}` : "no Kubernetes cluster is configured";
   throw new Failure("USAGE", context ? `the kubeconfig has ${what}` : what, next);
+}
+
+/** Server-side apply reads it as YAML, which refuses half a surrogate pair and some raw characters. */
+function toJson(body: unknown): string {
+  const json = JSON.stringify(body, (_, it) => (typeof it === "string" ? it.toWellFormed() : it));
+  const asEscape = (unit: string) => `\\u${unit.charCodeAt(0).toString(16).padStart(4, "0")}`;
+  return json.replace(/[\u007f-\u009f\u2028\u2029\ufeff\ufffe\uffff]/g, asEscape);
 }
 
 function reasonIn(body: string): string | undefined {

@@ -1,5 +1,5 @@
-// grpc-js cannot cancel a TCP connect. One to a host that drops packets would keep the command
-// alive for two minutes after it has printed its result.
+// grpc-js cannot cancel a TCP connect. One to a host that drops packets would keep the process
+// alive for two minutes after its work is done.
 import { AsyncLocalStorage } from "node:async_hooks";
 import { subscribe } from "node:diagnostics_channel";
 import type { Socket } from "node:net";

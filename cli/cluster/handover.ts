@@ -1,0 +1,23 @@
+import type { Snapshot } from "../../lib/admission/snapshot.ts";
+import { type Kubernetes, undefinedOn } from "../../lib/kubernetes/api/client.ts";
+import { POLICIES } from "../../lib/kubernetes/custom/attestation-policy.ts";
+import { ATTESTED_NODES } from "../../lib/kubernetes/custom/attested-node.ts";
+
+/**
+ * Only the snapshot knows the nodes that `init -e` started. Without their records the cluster would
+ * take them for workers, and refuse them at their next boot. Gives what it made.
+ */
+export async function handOver(api: Kubernetes, { policies, nodes }: Snapshot): Promise<string[]> {
+  const made: string[] = [];
+  for (const { metadata, spec } of policies) {
+    const isNew = await api.create(POLICIES, { metadata, spec }).catch(undefinedOn(409));
+    if (isNew) made.push(`attestationpolicy/${metadata.name}`);
+  }
+  for (const { identity, name: nodeName, role, approved, revoked } of nodes) {
+    const spec = { identity, nodeName, role, approved, revoked };
+    const record = { metadata: { name: identity }, spec };
+    const isNew = await api.create(ATTESTED_NODES, record).catch(undefinedOn(409));
+    if (isNew) made.push(`attestednode/${identity}`);
+  }
+  return made;
+}
