@@ -1,5 +1,6 @@
 import { X509Certificate } from "node:crypto";
 import * as z from "zod";
+import { Failure } from "../base/failure.ts";
 import * as names from "../base/names.ts";
 import { isUnique } from "../base/parse.ts";
 import { readDocuments } from "../files/read.ts";
@@ -125,7 +126,11 @@ export function poolOf({ name, spec }: Policy): string | undefined {
   return spec.binding === "pool" ? (spec.pool ?? name) : undefined;
 }
 
-export function readPolicyFile(path: string): Promise<PolicyDocument[]> {
+/** An empty file is refused: it is more likely a write that failed than a wish for no policy. */
+export async function readPolicyFile(path: string): Promise<PolicyDocument[]> {
   const next = "Correct the policy; docs/policies.md describes each field.";
-  return readDocuments(path, { schema: policyDocumentSchema, code: "POLICY_INVALID", next });
+  const code = "POLICY_INVALID";
+  const documents = await readDocuments(path, { schema: policyDocumentSchema, code, next });
+  if (documents.length > 0) return documents;
+  throw new Failure(code, `${path} is empty`, "Write a policy into it, or delete it.");
 }

@@ -5,15 +5,20 @@ import { expect, test } from "vitest";
 import { scratchFolder } from "../support/scratch.ts";
 
 const NAME = "constellation-node-agent.service";
-const UNIT = readFileSync(new URL(`../../systemd/${NAME}`, import.meta.url), "utf8");
+const JOIN = "constellation-kubeadm-join.service";
+const shipped = (name) => readFileSync(new URL(`../../systemd/${name}`, import.meta.url), "utf8");
+const UNIT = shipped(NAME);
 const UNITS = "etc/systemd/system";
 
-/** A node image with nothing but the unit, enabled, and a kubelet. */
+/** A node image with nothing but the units, the agent's enabled, and a kubelet. */
 async function imageWith({ unit = UNIT, kubelet = "" } = {}) {
   const root = scratchFolder();
   const files = {
     "usr/local/bin/constellation": "",
     "usr/bin/kubelet": "",
+    "usr/bin/env": "",
+    "bin/sh": "",
+    [`${UNITS}/${JOIN}`]: shipped(JOIN),
     [`${UNITS}/${NAME}`]: unit,
     [`${UNITS}/kubelet.service`]: `[Unit]\n${kubelet}\n[Service]\nExecStart=/usr/bin/kubelet\n`,
     [`${UNITS}/sysinit.target`]: "[Unit]\nDefaultDependencies=no\n",
@@ -28,12 +33,12 @@ async function imageWith({ unit = UNIT, kubelet = "" } = {}) {
 
 /** Some faults are only warnings, so silence is the pass. */
 async function complaintsAbout(root) {
-  const args = ["verify", `--root=${root}`, NAME, "kubelet.service"];
+  const args = ["verify", `--root=${root}`, NAME, JOIN, "kubelet.service"];
   const { all, exitCode } = await execa("systemd-analyze", args, { reject: false, all: true });
   return exitCode === 0 ? all : `${all} (status ${exitCode})`;
 }
 
-test("systemd finds no fault in the unit", async () => {
+test("systemd finds no fault in the units", async () => {
   expect(await complaintsAbout(await imageWith())).toBe("");
 });
 

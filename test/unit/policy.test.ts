@@ -93,6 +93,7 @@ describe("a policy is refused", () => {
 
   test.each([
     ["a key that comes twice", `${yamlOf()}kind: AttestationPolicy\n`, "duplicate key"],
+    ["nothing in its file", "", "is empty"],
     ["deep nesting", "[".repeat(100_000), "not YAML or JSON"],
     ["more than a mebibyte", `# ${"x".repeat(2 ** 20)}`, "larger than 1 MiB"],
     ["an alias bomb", aliasBomb(), "expands too far"],
