@@ -1,15 +1,28 @@
 import { defineConfig } from "vitest/config";
 
-function project(name: string, timeoutSeconds: number, fileParallelism = true) {
+/** Each of these emulates several machines, or one with a kubelet, and needs every core. */
+const HEAVY = ["mini-demo", "recover-etcd", "cluster-install", "cluster-outage"].map(
+  (name) => `test/system/${name}.test.ts`,
+);
+
+function project(name: string, timeoutSeconds: number, options: object = {}) {
   const timeout = timeoutSeconds * 1000;
   const include = [`test/${name}/**/*.test.ts`];
-  return { test: { name, include, testTimeout: timeout, hookTimeout: timeout, fileParallelism } };
+  return { test: { name, include, testTimeout: timeout, hookTimeout: timeout, ...options } };
 }
 
 export default defineConfig({
   test: {
     maxWorkers: 2,
-    // Emulated machines need every core, so system tests run one file at a time.
-    projects: [project("unit", 30), project("integration", 120), project("system", 900, false)],
+    projects: [
+      project("unit", 30),
+      project("integration", 120),
+      project("system", 900, { exclude: HEAVY, sequence: { groupOrder: 1 } }),
+      project("system-alone", 900, {
+        include: HEAVY,
+        fileParallelism: false,
+        sequence: { groupOrder: 2 },
+      }),
+    ],
   },
 });
