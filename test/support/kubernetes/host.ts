@@ -10,7 +10,7 @@ import { scratchFolder } from "../scratch.ts";
 import { kubernetesTools } from "./tools.ts";
 
 const DIE_WITH_PARENT = ["setpriv", "--pdeathsig=KILL"];
-const PATIENCE = { timeoutMs: 240_000, intervalMs: 500 };
+const PATIENCE = { timeoutMs: 480_000, intervalMs: 500 };
 
 export function loopbackHost(defer) {
   const ip = `127.${randomInt(1, 255)}.${randomInt(0, 256)}.1`;

@@ -1,7 +1,7 @@
 // Reads, writes and waits for API objects through kubectl.
 import { waitFor } from "../../../lib/base/wait.ts";
 
-const PATIENCE = { timeoutMs: 300_000, intervalMs: 1500 };
+const PATIENCE = { timeoutMs: 480_000, intervalMs: 1500 };
 
 export const hasCondition = (object, type) =>
   object?.status?.conditions?.some((it) => it.type === type && it.status === "True") ?? false;

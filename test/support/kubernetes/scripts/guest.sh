@@ -35,7 +35,8 @@ become_node() {
   for folder in /var /mnt /etc/kubernetes; do mount --bind "/disk$folder" $folder; done
   stop_asking_for_boot_agent
   # The emulated processor should go to the pods, and not to collecting garbage.
-  GOGC=400 PATH=/tools/bin:$PATH exec nice -n 5 dash /tools/node.sh
+  renice -n 5 -p $$
+  GOGC=400 PATH=/tools/bin:$PATH exec dash /tools/node.sh
 }
 
 join_network
