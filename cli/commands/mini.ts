@@ -30,6 +30,9 @@ interface ShapeFlags {
   workers?: string;
 }
 
+/** Small, because integrity tags are slow to write under emulation. */
+const DEMO_DISK_MIB = 36;
+
 const NOTHING_MAPPED =
   "The nodes are processes and their boot is simulated. Each key is proved against a real LUKS2 " +
   "header, but nothing was mapped: a node's data is in a plain folder.";
@@ -59,7 +62,8 @@ export async function demo(
   try {
     const vm = flags.vm ? await prepareVm(output, signal) : undefined;
     if (!vm) output.early(NOTHING_MAPPED);
-    mini = await createCluster(workspace, { ...shape, vm }, { signal, tiedToParent: true });
+    const blueprint = { ...shape, vm, diskMiB: DEMO_DISK_MIB };
+    mini = await createCluster(workspace, blueprint, { signal, tiedToParent: true });
     await tellStory(mini, say);
   } catch (error) {
     if (signal.aborted) {
