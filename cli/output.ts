@@ -1,6 +1,6 @@
 import { checksOf } from "../lib/attestation/check.ts";
 import type { Failure } from "../lib/base/failure.ts";
-import { printable } from "../lib/base/text.ts";
+import { jsonEscape, printable } from "../lib/base/text.ts";
 
 /** Results go to stdout and progress to stderr. Every line is made safe for a terminal here. */
 export class Output {
@@ -58,6 +58,5 @@ function write(stream: NodeJS.WriteStream, lines: string[]): void {
 
 /** JSON escapes only the first 32 control characters, and terminals obey others too. */
 function toSafeJson(value: unknown): string {
-  const asEscape = (unit: string) => `\\u${unit.charCodeAt(0).toString(16).padStart(4, "0")}`;
-  return JSON.stringify(value, null, 2).replace(/[\u007f-\uffff]/g, asEscape);
+  return JSON.stringify(value, null, 2).replace(/[\u007f-\uffff]/g, jsonEscape);
 }

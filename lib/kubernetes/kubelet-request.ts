@@ -4,7 +4,7 @@ import { type KeyObject, sign, verify } from "node:crypto";
 import { Attributes, CertificationRequest, CertificationRequestInfo } from "@peculiar/asn1-csr";
 import { AsnConvert } from "@peculiar/asn1-schema";
 import { AlgorithmIdentifier, SubjectPublicKeyInfo } from "@peculiar/asn1-x509";
-import { distinguishedName, ECDSA_WITH_SHA256 } from "../attestation/x509/issue.ts";
+import { distinguishedName, ECDSA_WITH_SHA256, encode } from "../attestation/x509/issue.ts";
 
 export interface KubeletRequest {
   nodeName: string;
@@ -45,8 +45,4 @@ function contentOf({ nodeName, publicKey }: Omit<KubeletRequest, "signature">) {
     subjectPKInfo: AsnConvert.parse(spki, SubjectPublicKeyInfo),
     attributes: new Attributes(),
   });
-}
-
-function encode(value: object): Buffer {
-  return Buffer.from(AsnConvert.serialize(value));
 }

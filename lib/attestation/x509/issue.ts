@@ -95,6 +95,6 @@ function algorithmOf({ asymmetricKeyType }: KeyObject): x509.AlgorithmIdentifier
     : new x509.AlgorithmIdentifier({ algorithm: ECDSA_WITH_SHA256 });
 }
 
-function encode(value: object): Buffer {
+export function encode(value: object): Buffer {
   return Buffer.from(AsnConvert.serialize(value));
 }

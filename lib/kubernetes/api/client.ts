@@ -43,10 +43,13 @@ export class Kubernetes {
   }
 
   /** A merge patch, which fails with status 409 if the object has changed since it was read. */
-  update<Item>(resource: Resource<Item>, read: KubernetesObject, change: Change): Promise<Item> {
+  update<Item>(
+    resource: Resource<Item>,
+    read: KubernetesObject,
+    change: { spec: object },
+  ): Promise<Item> {
     const { name, resourceVersion } = read.metadata;
-    const metadata = { ...change.metadata, resourceVersion };
-    return this.patch(resource, [name], { ...change, metadata });
+    return this.patch(resource, [name], { ...change, metadata: { resourceVersion } });
   }
 
   /** A merge patch of an object, or of one of its subresources. */
@@ -77,11 +80,6 @@ export class Kubernetes {
   async #one<Item>(resource: Resource<Item>, call: Call): Promise<Item> {
     return parseAs(resource, await this.transport.json(call));
   }
-}
-
-interface Change {
-  metadata?: object;
-  spec?: object;
 }
 
 export function parseAs<Item>({ kind, schema }: Resource<Item>, value: unknown): Item {

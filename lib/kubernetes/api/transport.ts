@@ -7,7 +7,7 @@ import { text } from "node:stream/consumers";
 import { KubeConfig } from "@kubernetes/client-node/dist/config.js";
 import * as z from "zod";
 import { errnoOf, Failure, messageOf } from "../../base/failure.ts";
-import { printable } from "../../base/text.ts";
+import { jsonEscape, printable } from "../../base/text.ts";
 
 const REQUEST_TIMEOUT_MS = 15_000;
 /** Tokens and certificates rotate, so they are looked up again this often. */
@@ -146,8 +146,7 @@ function loadConfig({ kubeconfig, context }: Access): KubeConfig {
 /** Server-side apply reads it as YAML, which refuses half a surrogate pair and some raw characters. */
 function toJson(body: unknown): string {
   const json = JSON.stringify(body, (_, it) => (typeof it === "string" ? it.toWellFormed() : it));
-  const asEscape = (unit: string) => `\\u${unit.charCodeAt(0).toString(16).padStart(4, "0")}`;
-  return json.replace(/[\u007f-\u009f\u2028\u2029\ufeff\ufffe\uffff]/g, asEscape);
+  return json.replace(/[\u007f-\u009f\u2028\u2029\ufeff\ufffe\uffff]/g, jsonEscape);
 }
 
 function reasonIn(body: string): string | undefined {
